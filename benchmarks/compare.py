@@ -19,36 +19,16 @@ import jax.numpy as jnp
 import numpy as np
 import peers
 import problems
+import race
 import scipy.sparse
 import scipy.sparse.linalg
 import xgi
-from timing import compiled, header, medians, print_setting, row, seconds, show
+from ratios import draw, report
+from timing import compiled, header, medians, print_setting, row, seconds
 
 import jaxeig
 
 jax.config.update("jax_enable_x64", True)
-SPEEDUPS = {}
-
-
-def report(work, peer, ours, theirs, compile_time, target, note="", chart=None):
-    """`target` is the least acceptable value of the peer's time over ours."""
-    ratio = theirs / ours
-    verdict = (
-        "" if target is None else f"{target:.3g}, {'met' if ratio >= target else '**missed**'}"
-    )
-    compile_cell = show(compile_time) if compile_time else ""
-    row(
-        work,
-        peer,
-        show(ours),
-        show(theirs),
-        f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}",
-        verdict,
-        compile_cell,
-        note,
-    )
-    if chart:
-        SPEEDUPS[chart] = ratio
 
 
 def against_numpy(work, tensor, order, target, chart=None):
@@ -148,6 +128,11 @@ def tags():
             f"the peer takes {sweeps} sweeps",
             f"tags-ask-ubuntu, order {order} vs NumPy" * (order == 3),
         )
+        if order == 3:
+            compact = edges.astype(np.int32)
+            np.testing.assert_allclose(pair.value, peers.triples(compact, graph.dim), rtol=1e-11)
+            times = medians(lambda: solve(graph), lambda: peers.triples(compact, graph.dim))
+            report(work, "a Numba power loop", *times, None, 2, chart=f"{work} vs Numba")
     theirs, scores = seconds(lambda: xgi.uniform_h_eigenvector_centrality(network, seed=0))
     np.testing.assert_allclose(
         [scores[k] for k in graph.labels], pair.vector / pair.vector.sum(), atol=1e-5
@@ -309,39 +294,15 @@ def matrices():
             "SciPy `eigs`",
             *times,
             compile_time,
-            None,
+            1,
             chart="sparse matrix vs SciPy eigs" * (n == 100_000),
         )
-
-
-def draw(path):
-    import matplotlib.pyplot as plt
-
-    names, ratios = zip(*sorted(SPEEDUPS.items(), key=lambda item: item[1]), strict=True)
-    figure, axes = plt.subplots(figsize=(7.5, 3.6), layout="constrained")
-    colours = ["#2a6f97" if ratio >= 1 else "#bc4b51" for ratio in ratios]
-    axes.barh(names, np.array(ratios) - 1, left=1, color=colours)
-    for place, ratio in enumerate(ratios):
-        axes.text(
-            max(ratio, 1) * 1.08,
-            place,
-            f"{ratio:,.0f}×" if ratio >= 10 else f"{ratio:.1f}×",
-            va="center",
-        )
-    axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(
-        xscale="log",
-        xlim=(min(0.7, min(ratios) / 1.5), 3 * max(ratios)),
-        xlabel="peer's time / jaxeig's time, after compilation",
-    )
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(path, dpi=130)
 
 
 SECTIONS = {
     f.__name__: f
     for f in (dense, clusters, classic, batch, tags, enron, gradient, warm, first_call, matrices)
-}
+} | {f.__name__: f for f in (race.networks_10k, race.networks_100k, race.roads_1m)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

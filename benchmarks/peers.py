@@ -1,5 +1,6 @@
-"""NumPy power iterations, written to be as fast as plain NumPy allows."""
+"""Power iterations, written to be as fast as plain NumPy or Numba allows."""
 
+import numba
 import numpy as np
 
 RTOL = 1e-12
@@ -43,3 +44,21 @@ def uniform_hypergraph(columns, n):
         return sum(np.bincount(column, product, n) for column in columns) / x
 
     return power_iteration(contract, n, len(columns), 0.0)
+
+
+@numba.njit
+def triples(edges, n):
+    """A 3-uniform hypergraph, with one edge a row."""
+    x = np.ones(n)
+    while True:
+        y = np.zeros(n)
+        for edge in range(len(edges)):
+            i, j, k = edges[edge, 0], edges[edge, 1], edges[edge, 2]
+            a, b, c = x[i], x[j], x[k]
+            y[i] += b * c
+            y[j] += a * c
+            y[k] += a * b
+        ratios = y / x**2
+        if ratios.max() - ratios.min() <= RTOL * ratios.max():
+            return ratios.max()
+        x = np.sqrt(y / y.max())

@@ -3,6 +3,7 @@
 python benchmarks/scale.py
 """
 
+import itertools
 import json
 import resource
 import subprocess
@@ -11,6 +12,7 @@ import sys
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import networks
 import numpy as np
 import problems
 from timing import compiled, header, medians, print_setting, row, show
@@ -46,6 +48,10 @@ def hypergraph(edges, weighted=False, nodes=None):
     )
 
 
+def seeded(network, n):
+    return jaxeig.SparseTensor(*network(n, np.random.default_rng(0)))
+
+
 FAMILIES = {
     "heavy-tailed 3-uniform hypergraph, 10 edges a node": (
         lambda n: hypergraph(problems.heavy_tailed_edges(n, 10 * n), nodes=range(n)),
@@ -65,6 +71,11 @@ FAMILIES = {
     "weighted loose path, order 3": (
         lambda n: hypergraph(problems.loose_path(n), True),
         (1001, 10_001),
+    ),
+    "roads": (lambda n: seeded(networks.roads, n), (100_000, 1_000_000)),
+    "acyclic, 5 edges a node, negative diagonal": (
+        lambda n: seeded(networks.acyclic, n),
+        (10_000, 100_000),
     ),
 }
 
@@ -148,26 +159,17 @@ def dense_costs():
 
 
 def crossover():
-    """Two sparse clusters, weakly coupled so that the solve needs Newton's method."""
-    header("nodes", "entries", "by `jacfwd`", "matrix-free", "chosen")
-    for n, degree in ((32, 20), (64, 20), (128, 20), (256, 20)):
-        rng = np.random.default_rng(0)
-        indices = rng.integers(0, n // 2, (n * degree, 3)) * 2 + np.arange(n * degree)[:, None] % 2
-        indices[:8, 0] ^= 1
-        values = rng.random(len(indices)) * np.where(np.arange(len(indices)) < 8, 1e-6, 1)
-        tensor, times = jaxeig.SparseTensor(indices, values, n), []
-        for matrix_free in (False, True):
-            forced = type(
-                "Forced", (jaxeig.SparseTensor,), {"_matrix_free": property(lambda _: matrix_free)}
-            )(indices, values, n)
-            solve, _ = compiled(jaxeig.dominant_eigenpair, forced)
-            times += medians(lambda: solve(forced), budget=0.3)
-        row(
-            n,
-            f"{len(values):,}",
-            *map(show, times),
-            "matrix-free" if tensor._matrix_free else "`jacfwd`",
-        )
+    """Each linear solver, on two networks that need Newton's method."""
+    methods = ("dense", "sparse", "krylov")
+    header("network", "nodes", *(f'`"{method}"`' for method in methods))
+    for network, n in itertools.product((networks.roads, networks.mesh), (64, 128, 256, 1024)):
+        tensor, times = seeded(network, n), []
+        for method in methods:
+            solver = jaxeig.Homotopy(linear_solver=method)
+            solve, _ = compiled(lambda t: jaxeig.dominant_eigenpair(t, solver), tensor)
+            times += medians(lambda: solve(tensor), budget=0.3)
+        row(network.__name__, f"{n:,}", *map(show, times))
+        jax.clear_caches()
 
 
 if __name__ == "__main__":

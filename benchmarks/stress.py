@@ -1,11 +1,13 @@
 """Solve many hard random tensors, and check each answer independently of jaxeig.
 
-    python benchmarks/stress.py [--count 102000]
+    python benchmarks/stress.py [--count 102000] [--sparse 2400]
 
-It exits with 1 if any answer is wrong, or if more than 1 in 10,000 fails in float64.
+It exits with 1 if any answer is wrong, or if more than 1 in 10,000 fails in float64, or 1 in
+1,000 of the large sparse ones.
 """
 
 import argparse
+import itertools
 import multiprocessing
 import sys
 from collections import Counter, defaultdict
@@ -14,6 +16,7 @@ import generators
 import jax
 import numpy as np
 import reference
+import stress_sparse
 from timing import header, print_setting, row
 
 import jaxeig
@@ -27,6 +30,7 @@ SOLVERS = {
     "ClassicHomotopy": (jaxeig.ClassicHomotopy(max_steps=1000), 0.03, 1e-4),
     "PowerIteration": (jaxeig.PowerIteration(), 0.03, 1e-11),
 }
+SPARSE = "Homotopy`, `SparseTensor"
 
 
 def run(job):
@@ -57,9 +61,16 @@ def run(job):
     return (name, precision), counts
 
 
+def run_sparse(job):
+    precision, (order, n), count, seed = job
+    counts = stress_sparse.run(PRECISIONS[precision][0], order, n, count, seed)
+    return (SPARSE, precision), counts
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--count", type=int, default=102_000, help="tensors for the default solver")
+    parser.add_argument("--sparse", type=int, default=2400, help="large sparse ones, in float64")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
@@ -69,19 +80,26 @@ def main():
         for p in PRECISIONS
         for shape in SHAPES
     ]
+    sparse_jobs = [
+        (p, shape, round(arguments.sparse * share * part), arguments.seed)
+        for p, part in (("float64", 1), ("float32", 1 / 4))
+        for shape, share in stress_sparse.SHAPES.items()
+    ]
     totals = defaultdict(Counter)
-    with multiprocessing.get_context("spawn").Pool(arguments.jobs, maxtasksperchild=6) as pool:
-        for key, counts in pool.imap(run, jobs):
+    with multiprocessing.get_context("spawn").Pool(arguments.jobs, maxtasksperchild=3) as pool:
+        results = pool.imap(run, jobs * bool(arguments.count)), pool.imap(run_sparse, sparse_jobs)
+        for key, counts in itertools.chain(*results):
             totals[key] += counts
     print_setting()
     header("solver", "dtype", "tensors", "proved right", "reported failure", "undecided", "wrong")
     for (name, precision), counts in totals.items():
         cells = [counts.total(), *(counts[k] for k in ("right", "failed", "undecided", "wrong"))]
         row(f"`{name}`", precision, *(f"{cell:,}" for cell in cells))
-    default = totals["Homotopy", "float64"]
+    default, sparse = totals["Homotopy", "float64"], totals[SPARSE, "float64"]
     return (
         any(counts["wrong"] for counts in totals.values())
         or default["failed"] * 10_000 > default.total()
+        or sparse["failed"] * 1000 > sparse.total()
     )
 
 

@@ -8,7 +8,7 @@ Each rule is written in terms of functions that have such a rule, which gives ev
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,16 +16,24 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ._linearised import Frame, Left, Linearised, Variables, pinned, transposed
+from ._linear.choice import Method, choose
+from ._linear.dense import DenseLU
+from ._linear.operators import pinned, transposed
+from ._linearised import Frame, Left, Linearised, Variables
 from ._numerics.control import constant
 from ._numerics.wide import ldexp
 from ._solution import RESULTS, Answer
 from ._tensors.base import AbstractTensor, Vector
 
 
+class Options(NamedTuple):
+    method: Method  # for the linear solves
+    throw: bool  # whether one that stalls raises
+
+
 @eqx.filter_custom_jvp
 def implicit_pair(
-    tensor: AbstractTensor, answer: Answer, *, throw: bool, vector: bool
+    tensor: AbstractTensor, answer: Answer, *, options: Options, vector: bool
 ) -> Variables:
     """The answer's variables as a function of the tensor. Without `vector`, only λ is right."""
     return Variables(answer.value, answer.x.mantissa, answer.excess)
@@ -33,13 +41,13 @@ def implicit_pair(
 
 @implicit_pair.def_jvp
 def _pair_jvp(
-    primals: tuple, tangents: tuple, *, throw: bool, vector: bool
+    primals: tuple, tangents: tuple, *, options: Options, vector: bool
 ) -> tuple[Variables, Variables]:
     tensor, answer = primals
-    at = implicit_pair(tensor, answer, throw=throw, vector=True)
+    at = implicit_pair(tensor, answer, options=options, vector=True)
     system = Linearised(tensor, at, Frame.of(constant(answer), tensor.order))
-    left = constant(system).find_left()
-    w, c = _left_vector(system, left, throw), system.column()
+    left = constant(system).find_left(options.method, answer.counts.newton_steps == 0)
+    w, c = _left_vector(system, left, options), system.column()
 
     def parts(tensor: AbstractTensor) -> tuple[Vector, Vector]:
         return system._replace(tensor=tensor).residual(), tensor.diagonal()
@@ -53,17 +61,17 @@ def _pair_jvp(
     d_value = (mass / total * d_diagonal).sum() + (ldexp(w / total, size) * b).sum()
     d_excess = d_value - d_diagonal
     d_mantissa = (
-        _solve(system, left, b - c * d_excess, False, throw) if vector else jnp.zeros_like(c)
+        _solve(system, left, b - c * d_excess, False, options) if vector else jnp.zeros_like(c)
     )
     return at, Variables(d_value, d_mantissa, d_excess)
 
 
-def implicit_value(tensor: AbstractTensor, answer: Answer, throw: bool) -> Float[Array, ""]:
+def implicit_value(tensor: AbstractTensor, answer: Answer, options: Options) -> Float[Array, ""]:
     """The eigenvalue as a function of the tensor, with a `jax.custom_vjp`."""
     arrays, static = eqx.partition((tensor, answer), eqx.is_array)
 
     def value(arrays: Any) -> Float[Array, ""]:
-        return implicit_pair(*eqx.combine(arrays, static), throw=throw, vector=False).value
+        return implicit_pair(*eqx.combine(arrays, static), options=options, vector=False).value
 
     # The forward pass calls the function with the JVP, so `jax.hessian` can differentiate it.
     with_vjp = jax.custom_vjp(value)
@@ -71,34 +79,35 @@ def implicit_value(tensor: AbstractTensor, answer: Answer, throw: bool) -> Float
     return with_vjp(arrays)
 
 
-def _left_vector(system: Linearised, left: Left, throw: bool) -> Vector:
-    if not system.tensor.symmetric:
-        return _implicit_left(system, left, throw=throw)
-    exponent = system.tensor.order * system.frame.exponent + system.frame.size  # w is x itself
-    return ldexp(system.at.mantissa, exponent - exponent[left.pin])
+def _left_vector(system: Linearised, left: Left, options: Options) -> Vector:
+    if system.tensor.symmetric:
+        return system.mirrored(left.pin)
+    return _implicit_left(system, left, options=options)
 
 
 @eqx.filter_custom_jvp
-def _implicit_left(system: Linearised, left: Left, *, throw: bool) -> Vector:
-    return _checked(system, left.vector, left.solved, throw)
+def _implicit_left(system: Linearised, left: Left, *, options: Options) -> Vector:
+    return _checked(system, left.vector, left.solved, options)
 
 
 @_implicit_left.def_jvp
-def _left_jvp(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Vector, Vector]:
+def _left_jvp(primals: tuple, tangents: tuple, *, options: Options) -> tuple[Vector, Vector]:
     system, left = primals
-    w = _implicit_left(system, left, throw=throw)
+    w = _implicit_left(system, left, options=options)
     _, change = eqx.filter_jvp(lambda s: transposed(s.product())(w), (system,), (tangents[0],))
-    return w, _solve(system, left, -change, True, throw)
+    return w, _solve(system, left, -change, True, options)
 
 
-def _solve(system: Linearised, left: Left, rhs: Vector, transpose: bool, throw: bool) -> Vector:
+def _solve(
+    system: Linearised, left: Left, rhs: Vector, transpose: bool, options: Options
+) -> Vector:
     """Solve with the pinned M, in a way that JAX can differentiate and transpose."""
     free, fixed = left.free(), constant(system)
 
     def solver(transpose: bool) -> Callable[[Any, Vector], Vector]:
         def solve(_: Any, rhs: Vector) -> Vector:
-            solved = fixed.solver(left, fixed.product(once=True))(rhs, transpose)
-            return _checked(system, *solved, throw)
+            solved = fixed.solver(left, fixed.product(once=True), options.method)(rhs, transpose)
+            return _checked(system, *solved, options)
 
         return solve
 
@@ -109,10 +118,12 @@ def _solve(system: Linearised, left: Left, rhs: Vector, transpose: bool, throw: 
     )
 
 
-def _checked(system: Linearised, vector: Vector, solved: Bool[Array, ""], throw: bool) -> Vector:
+def _checked(
+    system: Linearised, vector: Vector, solved: Bool[Array, ""], options: Options
+) -> Vector:
     """A stalled linear solve is never taken for a derivative."""
-    if not system.tensor._matrix_free:
+    if isinstance(choose(options.method, system.tensor._tags()), DenseLU):
         return vector
-    if throw:
+    if options.throw:
         return eqx.error_if(vector, ~solved, RESULTS[RESULTS.linear_solve_stalled])
     return jnp.where(solved, vector, jnp.nan)

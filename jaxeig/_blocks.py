@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ._numerics.control import when
-from ._numerics.graph import Blocks, Mask, first_reached
+from ._numerics.graph import Blocks, Mask
 from ._tensors.base import AbstractTensor, Inspection
 
 
@@ -26,7 +26,8 @@ def partition(tensor: AbstractTensor, inspection: Inspection, valid: Bool[Array,
     def refine(carry: tuple[Blocks, Array]) -> tuple[Blocks, Array]:
         blocks, _ = carry
         finer = tensor._split(blocks, jnp.ones(tensor.dim, bool))
-        return finer, jnp.any(finer.sizes() != blocks.sizes())
+        sizes = finer.sizes()
+        return finer, jnp.any((sizes != blocks.sizes()) & (sizes > 1))
 
     def search(_: Blocks) -> Blocks:
         return lax.while_loop(lambda c: c[1], refine, (Blocks.single(tensor.dim), needed))[0]
@@ -56,13 +57,10 @@ def choose_support(
     first dominant node and moves on to the farthest such block, which feeds strictly fewer nodes.
     """
 
-    def fed_by(nodes: Mask) -> Mask:
-        # An entry of a symmetric tensor that feeds a node also joins it to the block.
-        return nodes if tensor.symmetric else tensor.coupling(nodes.astype(tensor._dtype)) > 0
-
     def visit(search: _Search) -> _Search:
         core = blocks.containing(search.candidate)
-        rounds = first_reached(core, fed_by)
+        # An entry of a symmetric tensor that feeds a node also joins it to the block.
+        rounds = jnp.where(core, 0, tensor.dim) if tensor.symmetric else tensor._first_fed(core)
         completed = blocks.max(rounds)
         rivals = dominant & ~core & (completed < tensor.dim)
         farthest = jnp.argmax(jnp.where(rivals, completed, -1))

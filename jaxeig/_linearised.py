@@ -14,16 +14,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ._numerics import band
+from ._linear.base import Solved
+from ._linear.choice import Form, Method, choose, form_for
+from ._linear.operators import Map, Operator, Products, transposed
 from ._numerics.anderson import Anderson
 from ._numerics.graph import Blocks, Mask, node_numbers
-from ._numerics.krylov import Products
-from ._numerics.linear import AbstractOperator, Matrix, Solved
 from ._numerics.wide import Wide, exponent_of, ldexp, power_of_two
 from ._solution import Answer
 from ._tensors.base import AbstractTensor, Exponents, Vector
-
-Map = Callable[[Vector], Vector]
 
 _MAX_PINS = 6
 
@@ -74,6 +72,7 @@ class Left(NamedTuple):
 
 class _Sweep(NamedTuple):
     vector: Vector
+    following: Vector
     anderson: Anderson
     allowance: Float[Array, ""]  # the misfit that the next sweep has to beat
     converged: Bool[Array, ""]
@@ -95,14 +94,16 @@ class Linearised(NamedTuple):
         excess = self.at.excess
         return ldexp(excess, -self.frame.size) + float(jnp.finfo(excess.dtype).eps) ** 2
 
+    def _scaling(self) -> tuple[Wide, Exponents]:
+        """x, and the exponent by which each row is divided."""
+        frame = self.frame
+        leading = (self.tensor.order - 1) * frame.exponent + frame.size
+        return Wide(self.at.mantissa, frame.exponent), leading
+
     def residual(self, once: bool = False) -> Vector:
         """The scaled equations. `once` allows a faster form with only a first derivative in x."""
-        tensor, frame = self.tensor, self.frame
-        x, leading = (
-            Wide(self.at.mantissa, frame.exponent),
-            (tensor.order - 1) * frame.exponent + frame.size,
-        )
-        if once and tensor.order > 2 and not tensor._matrix_free:
+        tensor, frame, (x, leading) = self.tensor, self.frame, self._scaling()
+        if once and tensor.order > 2 and tensor._tags().dense:
             wide = tensor._wide_coupling(
                 x._replace(mantissa=jnp.where(frame.unknown, x.mantissa, 1)), frame.blocks
             )
@@ -123,28 +124,37 @@ class Linearised(NamedTuple):
 
         return jax.linearize(equations, self.at.mantissa)[1]
 
-    def solver(self, left: Left, product: Map) -> Callable[[Vector, bool], Solved]:
+    def solver(self, left: Left, product: Map, method: Method) -> Callable[[Vector, bool], Solved]:
         """Solves with the pinned M or its transpose, scaled to a unit diagonal and null vector."""
         at, free, degree = self.at, left.free(), self.tensor.order - 1
         columns = jnp.where(at.mantissa > 0, at.mantissa, 1)
         rows = 1 / (degree * columns**degree * self._scaled_excess())
-        scaled = pinned(lambda v: rows * product(columns * v), free)
-        operator: AbstractOperator
-        if self.tensor._matrix_free:
-            ordering, _ = band.breadth_first(product, ~free, jnp.zeros_like(self.frame.size), rows)
-            operator = Products(scaled, ordering)
-        else:
-            operator = Matrix(jax.jacfwd(scaled)(jnp.zeros_like(rows)))
+        tags, blocks = self.tensor._tags(), Blocks.single(self.tensor.dim)
+        solver = choose(method, tags)
+        matrix: Operator = Products(lambda v: rows * product(columns * v))
+        if form_for(solver, tags) == Form.ENTRIES:
+            x, leading = self._scaling()
+            terms = self.tensor._jacobian(x, self.frame.blocks, leading)
+            matrix = terms.scaled(rows, columns)._replace(diagonal=jnp.ones_like(rows))
 
         def solve(rhs: Vector, transpose: bool) -> Solved:
             before, after = (columns, rows) if transpose else (rows, columns)
-            solution, solved = operator.solve(jnp.where(free, before * rhs, 0), transpose)
+            scaled = jnp.where(free, before * rhs, 0)
+            solution, solved = solver.solve(matrix, scaled, free, blocks, transpose)
             return Solved(jnp.where(free, after * solution, rhs), solved)
 
         return solve
 
-    def find_left(self) -> Left:
-        """One adjoint solve, unless the pin turns out too light to anchor the others accurately."""
+    def mirrored(self, pin: Int[Array, ""]) -> Vector:
+        """The w of a symmetric tensor, which is x itself, near 1 at the pin."""
+        exponent = self.tensor.order * self.frame.exponent + self.frame.size
+        return ldexp(self.at.mantissa, exponent - exponent[pin])
+
+    def find_left(self, method: Method, mixes: Bool[Array, ""]) -> Left:
+        """One adjoint solve, unless the pin turns out too light to anchor the others accurately.
+
+        If the tensor `mixes` well enough for sweeps to have found x, they are tried for w first.
+        """
         mantissa, frame = self.at.mantissa, self.frame
         level = Wide(jnp.where(frame.core, mantissa, 1), frame.exponent).log()
         start = Left(
@@ -157,7 +167,7 @@ class Linearised(NamedTuple):
             return start
         product, needed = self.product(once=True), frame.core.any()
         if self.tensor._matrix_free:
-            vector, found = self._sweep_left(product)
+            vector, found = self._sweep_left(product, start.pin, mixes)
             pin = jnp.where(found, vector.argmax(), start.pin)
             start, needed = start._replace(vector=vector, pin=pin), needed & ~found
 
@@ -165,7 +175,7 @@ class Linearised(NamedTuple):
             left, _, count = carry
             unit = (node_numbers(len(mantissa)) == left.pin).astype(mantissa.dtype)
             rhs = jnp.where(left.free(), -transposed(product)(unit), unit)
-            vector, solved = self.solver(left, product)(rhs, True)
+            vector, solved = self.solver(left, product, method)(rhs, True)
             weight = jnp.where(frame.core, jnp.abs(vector), 0)
             # Along a chain of zero components w can overflow, as the true derivative then does.
             overflow = ~jnp.isfinite(vector).all()
@@ -181,44 +191,36 @@ class Linearised(NamedTuple):
 
         return lax.while_loop(lambda c: c[1], attempt, (start, needed, jnp.int32(0)))[0]
 
-    def _sweep_left(self, product: Map) -> tuple[Vector, Bool[Array, ""]]:
-        """Try accelerated power sweeps for w, which beat GMRES on a well-mixed tensor."""
+    def _sweep_left(
+        self, product: Map, peak: Array, mixes: Array
+    ) -> tuple[Vector, Bool[Array, ""]]:
+        """Try x, in case the tensor is symmetric, and then accelerated power sweeps for w."""
         mantissa, core, degree = self.at.mantissa, self.frame.core, self.tensor.order - 1
         outflow = jnp.where(core, degree * mantissa**degree * self._scaled_excess(), 1)
         aim = min(4096 * float(jnp.finfo(mantissa.dtype).eps), 1e-5)
 
         def step(state: _Sweep) -> _Sweep:
-            w = state.vector * jnp.exp(state.anderson.step)
-            loss = jnp.where(
-                core, mantissa * transposed(product)(w) / (jnp.where(core, w, 1) * outflow), 0
-            )
-            misfit, anderson = (
-                jnp.abs(loss).max(),
-                state.anderson.update(jnp.log(jnp.maximum(1 - loss, 1e-6))),
-            )
-            allowance = jnp.minimum(0.8 * state.allowance, 10 * misfit)
+            w = state.following
+            loss = mantissa * transposed(product)(w) / (jnp.where(core, w, 1) * outflow)
+            loss = jnp.where(core, jnp.nan_to_num(loss, nan=1), 0)
+            misfit, growth = jnp.abs(loss).max(), jnp.where(core, jnp.maximum(1 - loss, 1e-6), 0)
+            growth, anderson = state.anderson.improve(growth, core, misfit)
+            # The first guess is right or useless, so the sweeps proper start from the second.
+            guessed = jnp.isinf(state.allowance)
+            following = jnp.where(guessed, even, w * growth)
             return _Sweep(
-                w / w.max(),
-                anderson,
-                allowance,
-                misfit <= aim,
-                (misfit > aim) & (misfit < state.allowance),
+                vector=w,
+                following=following / following.max(),
+                anderson=anderson._replace(misfit=jnp.where(guessed, jnp.inf, misfit)),
+                allowance=jnp.where(guessed, 1e30, jnp.minimum(0.8 * state.allowance, 10 * misfit)),
+                converged=misfit <= aim,
+                running=(misfit > aim) & jnp.where(guessed, mixes, misfit < state.allowance),
             )
 
         # Only for a matrix can w be nonzero outside the dominant block.
         suitable = core.any() & (core.all() | (self.tensor.order > 2))
-        first = jnp.where(core, 1 / outflow, 0)
-        start = _Sweep(
-            first, Anderson.start(first), jnp.array(1e30, first.dtype), jnp.array(False), suitable
-        )
+        even, anything = jnp.where(core, 1 / outflow, 0), jnp.array(jnp.inf, mantissa.dtype)
+        mirrored = jnp.where(core, self.mirrored(peak), 0)
+        start = _Sweep(even, mirrored, Anderson.start(even), anything, jnp.array(False), suitable)
         state = lax.while_loop(lambda state: state.running, step, start)
         return jnp.where(state.converged, state.vector, 0), state.converged
-
-
-def pinned(product: Map, free: Mask) -> Map:
-    """The matrix with the identity in the rows and columns that are not free."""
-    return lambda v: jnp.where(free, product(jnp.where(free, v, 0)), v)
-
-
-def transposed(product: Map) -> Map:
-    return lambda v: jax.linear_transpose(product, v)(v)[0]

@@ -25,7 +25,8 @@ class RESULTS(eqx.Enumeration):
         "Use float64, rescale the tensor, or raise `rtol`."
     )
     linear_solve_stalled = (
-        "The matrix-free linear solver stalled. Use float64, or pass the tensor as a dense array."
+        "An iterative linear solve stalled, and the matrix could not be factorised. "
+        "Use float64, or pass a SparseTensor on one CPU device with more memory."
     )
     not_dominant = (
         "The method stopped on a pair that the bracket does not confirm as the dominant one. "

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._adjoint import implicit_pair, implicit_value
+from ._adjoint import Options, implicit_pair, implicit_value
 from ._checks import pose, prepare, raise_on_failure
 from ._linearised import Frame
 from ._numerics.control import constant, select
@@ -40,7 +40,7 @@ def dominant_eigenpair(
     Returns:
         An `Eigenpair`, with `value`, `vector`, `lower`, `upper`, `result` and `stats`.
     """
-    return _as_pair(*_solve(tensor, solver, initial, throw), throw)
+    return _as_pair(*_solve(tensor, solver, initial, throw), Options(solver._linear_method, throw))
 
 
 def dominant_eigenvalue(
@@ -56,7 +56,7 @@ def dominant_eigenvalue(
     symmetric. JAX forbids forward mode on that, so for `jax.jvp` or `jax.jacfwd` use
     `dominant_eigenpair(...).value`. With `throw=False`, any failure gives NaN.
     """
-    return _as_value(*_solve(tensor, solver, initial, throw), throw)
+    return _as_value(*_solve(tensor, solver, initial, throw), Options(solver._linear_method, throw))
 
 
 def _solve(tensor: Any, solver: Any, initial: Any, throw: bool) -> tuple[AbstractTensor, Answer]:
@@ -77,7 +77,7 @@ def _solve(tensor: Any, solver: Any, initial: Any, throw: bool) -> tuple[Abstrac
 
 @jit
 def _answer(tensor: AbstractTensor, solver: AbstractSolver, initial: Vector | None) -> Answer:
-    problem, validity = pose(tensor, initial)
+    problem, validity = pose(tensor._arranged(), initial)
     answer = solver._solve(problem)
     # Invalid input gets an empty structure, and with it a derivative of zero.
     ones, nan = jnp.ones_like(answer.excess), jnp.full_like(answer.value, jnp.nan)
@@ -87,8 +87,8 @@ def _answer(tensor: AbstractTensor, solver: AbstractSolver, initial: Vector | No
 
 
 @jit
-def _as_pair(tensor: AbstractTensor, answer: Answer, throw: bool) -> Eigenpair:
-    at, valid = implicit_pair(tensor, answer, throw=throw, vector=True), answer.core.any()
+def _as_pair(tensor: AbstractTensor, answer: Answer, options: Options) -> Eigenpair:
+    at, valid = implicit_pair(tensor, answer, options=options, vector=True), answer.core.any()
     top = jnp.where(answer.x.mantissa > 0, answer.x.exponent, ZERO_EXPONENT).max()
     exponent = Frame.of(answer, tensor.order).exponent - top
     vector = jnp.where(valid, ldexp(at.mantissa, exponent), 1)
@@ -100,6 +100,6 @@ def _as_pair(tensor: AbstractTensor, answer: Answer, throw: bool) -> Eigenpair:
 
 
 @jit
-def _as_value(tensor: AbstractTensor, answer: Answer, throw: bool) -> Float[Array, ""]:
+def _as_value(tensor: AbstractTensor, answer: Answer, options: Options) -> Float[Array, ""]:
     successful = answer.result == RESULTS.successful
-    return jnp.where(successful, implicit_value(tensor, answer, throw), jnp.nan)
+    return jnp.where(successful, implicit_value(tensor, answer, options), jnp.nan)

@@ -26,7 +26,7 @@ CASES = {
     "batch": (jax.vmap(value_and_gradient), batch),
     "dense": (value_and_gradient, lambda: problems.two_clusters(44)),
     "sparse": (value_and_gradient, lambda: problems.random_sparse(3, 12, 4000)),
-    "matrix-free": (value_and_gradient, lambda: problems.random_sparse(3, 300, 4000)),
+    "matrix-free": (value_and_gradient, lambda: problems.random_sparse(3, 1100, 24_000)),
 }
 ACROSS_PROCESSES = ["batch", "dense", "sparse"]
 
@@ -52,6 +52,7 @@ def check(name, axis_type, expected):
             np.testing.assert_allclose(shard.data, truth[shard.index], rtol=1e-8, atol=1e-15)
     assert not found[1].is_fully_replicated
 
+    assert "jaxeig_on_host" not in program.as_text()
     # Nothing near the tensor's size may travel between devices.
     moved = re.findall(r"= \(?\w+\[([\d,]+)\]\S* (?:all-gather|all-to-all)", program.as_text())
     size = jax.tree.leaves(tensor)[-1].size

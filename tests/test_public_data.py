@@ -8,6 +8,7 @@ import problems
 import pytest
 
 import jaxeig
+from jaxeig._cli import main
 
 
 @pytest.mark.parametrize(
@@ -56,6 +57,11 @@ def test_bensons_published_centralities(data):
     scores = {names[str(label)]: score for label, score in jaxeig.centrality(graph).items()}
     assert scores == pytest.approx(published, rel=1e-5)
     np.testing.assert_allclose(jaxeig.dominant_eigenvalue(graph), 1957.66023821, rtol=1e-11)
+
+
+def test_the_european_grid(data, capsys):
+    assert main(["solve", str(data / "pegase-grid.txt.gz")]) == 0
+    assert "28.7381274521" in capsys.readouterr().out
 
 
 def test_hif_conformance(data):

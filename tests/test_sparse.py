@@ -18,14 +18,14 @@ from helpers import (
 )
 
 import jaxeig
-from jaxeig import Hypergraph, SparseTensor, dominant_eigenpair, dominant_eigenvalue
-from jaxeig._numerics.krylov import restarted_gmres
+from jaxeig import Homotopy, Hypergraph, SparseTensor, dominant_eigenpair, dominant_eigenvalue
+from jaxeig._linear.krylov import restarted_gmres
 
 
 @eqx.filter_jit
-def solve_and_differentiate(tensor):
+def solve_and_differentiate(tensor, solver=Homotopy()):
     gradient, pair = eqx.filter_grad(
-        lambda t: ((p := dominant_eigenpair(t)).value, p), has_aux=True
+        lambda t: ((p := dominant_eigenpair(t, solver)).value, p), has_aux=True
     )(tensor)
     return pair, jax.tree.leaves(gradient)[0]
 
@@ -150,7 +150,7 @@ def test_a_long_path_whose_tail_may_underflow(spread):
 
 
 @pytest.mark.parametrize("kind", ["deep tree", "many components", "directed", "chain"])
-def test_matrix_free_solves_match_lapack(kind):
+def test_large_solves_match_lapack(kind):
     rng, nodes = np.random.default_rng(1), np.arange(1, N)
     tensor = {
         "deep tree": lambda: symmetric(
@@ -175,11 +175,13 @@ def test_matrix_free_solves_match_lapack(kind):
 
 
 def test_hard_tensors_of_middle_size():
-    """These go matrix-free, and need the stored fallback where GMRES stalls."""
+    """Extreme patterns and scales, which the sparse factorisation has to take as LAPACK does."""
     rng = np.random.default_rng(0)
     for _ in range(60):
         tensor, _ = generators.random_tensor(rng, 2, 66)
-        pair, gradient = solve_and_differentiate(sparse_of(tensor))
+        pair, gradient = solve_and_differentiate(
+            sparse_of(tensor), Homotopy(linear_solver="sparse")
+        )
         expected = dominant_eigenpair(tensor)
         assert pair.lower <= expected.upper and expected.lower <= pair.upper
         np.testing.assert_allclose(np.trace(gradient.reshape(66, 66)), 1, rtol=1e-11)

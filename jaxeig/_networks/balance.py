@@ -17,11 +17,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._linearised import pinned, transposed
-from .._numerics import band
+from .._linear.choice import Form, choose, form_for
+from .._linear.operators import Operator, Products, transposed
 from .._numerics.graph import Blocks, Mask, node_numbers
-from .._numerics.krylov import Products
-from .._numerics.linear import AbstractOperator, Matrix
 from .._numerics.wide import Wide
 from .._tensors.base import AbstractTensor, Vector, ratios
 from .effects import AbstractEffect, Response, Scalar
@@ -89,7 +87,7 @@ def balance(
     log_ratio, product = jax.linearize(network.log_ratios(x), jnp.zeros_like(flux))
     response, flux = respond(log_ratio)
     # Each flux gives a valid bound. The adjoint's is the better one unless a block is nearly two.
-    candidates = jnp.stack([_adjoint_flux(network, product, flux), flux])
+    candidates = jnp.stack([_adjoint_flux(network, x, product, flux), flux])
     bounds, slopes = lax.map(
         lambda f: _dual_bound(network, log_ratio, product, f, level, response), candidates
     )
@@ -183,17 +181,22 @@ def _minimise(
     return lax.while_loop(lambda state: state.running, step, state)[:3]
 
 
-def _adjoint_flux(network: Network, product: Callable[[Vector], Vector], guess: Vector) -> Vector:
+def _adjoint_flux(
+    network: Network, x: Wide, product: Callable[[Vector], Vector], guess: Vector
+) -> Vector:
     """Each block's left null vector, warm-started from `guess` and pinned at its peak."""
     blocks, nodes, degree = network.blocks, node_numbers(len(guess)), network.tensor.order - 1
     free = blocks.min(jnp.where(guess == blocks.max(guess), nodes, len(guess))) != nodes
-    matrix = pinned(lambda v: -product(v) / degree, free)
-    operator: AbstractOperator
-    if network.tensor._matrix_free:
-        operator = Products(matrix, band.breadth_first(product, ~free, blocks.labels, guess)[0])
-    else:
-        operator = Matrix(jax.jacfwd(matrix)(guess))
-    change, _ = operator.solve(jnp.where(free, transposed(product)(guess) / degree, 0), True)
+    tags = network.tensor._tags()
+    solver = choose("auto", tags)
+    matrix: Operator = Products(lambda v: -product(v) / degree)
+    if form_for(solver, tags) == Form.ENTRIES:
+        coupling = network.tensor._wide_coupling(x, blocks)
+        terms = network.tensor._jacobian(x, blocks, coupling.exponent)
+        rows = 1 / (degree * jnp.where(network.coupled, coupling.mantissa, 1))
+        matrix = terms.scaled(rows, x.mantissa)._replace(diagonal=jnp.ones_like(guess))
+    rhs = jnp.where(free, transposed(product)(guess) / degree, 0)
+    change, _ = solver.solve(matrix, rhs, free, blocks, True)
     return jnp.maximum(guess + change, 0)
 
 

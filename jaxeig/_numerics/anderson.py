@@ -1,13 +1,18 @@
-"""Anderson acceleration of a fixed-point iteration (Walker and Ni, 2011), kept in increments."""
+"""Anderson acceleration of power sweeps (Walker and Ni, 2011), in increments of logarithms."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .control import anywhere
+from .graph import Mask
 
 Vector = Float[Array, " n"]
 
 _DEPTH = 6
+_LAGGING = 0.4  # plain sweeps that leave less of the misfit than this are not worth accelerating
 
 
 class Anderson(NamedTuple):
@@ -18,16 +23,31 @@ class Anderson(NamedTuple):
     gram: Float[Array, "depth depth"]  # of the differences
     last: Vector  # f
     step: Vector  # the change of y to make next
-    trips: Int[Array, ""]
+    trips: Int[Array, ""]  # since the acceleration began
+    misfit: Float[Array, ""]  # the last one
 
     @staticmethod
     def start(like: Vector) -> "Anderson":
-        past = jnp.zeros((_DEPTH, len(like)), like.dtype)
-        return Anderson(
-            past, past, jnp.zeros((_DEPTH, _DEPTH), like.dtype), past[0], past[0], jnp.int32(0)
-        )
+        past, gram = (jnp.zeros((_DEPTH, k), like.dtype) for k in (len(like), _DEPTH))
+        return Anderson(past, past, gram, past[0], past[0], jnp.int32(0), jnp.inf + gram[0, 0])
 
-    def update(self, f: Vector) -> "Anderson":
+    def improve(
+        self, growth: Vector, nodes: Mask, misfit: Float[Array, ""]
+    ) -> tuple[Vector, "Anderson"]:
+        """Better factors to multiply the vector by than a sweep's `growth`, on these nodes."""
+        lagging: Bool[Array, ""] = (self.trips > 0) | (misfit > _LAGGING * self.misfit)
+
+        def accelerated() -> tuple[Vector, Anderson]:
+            logs = jnp.log(jnp.where(nodes, growth / growth.max(), 1))
+            mean = logs.sum() / nodes.sum().astype(logs.dtype)
+            state = self._update(jnp.where(nodes, logs - mean, 0))
+            state = state._replace(trips=jnp.where(lagging, state.trips, 0))
+            return jnp.where(nodes & lagging, jnp.exp(state.step), growth), state
+
+        growth, state = lax.cond(anywhere(lagging), accelerated, lambda: (growth, self))
+        return growth, state._replace(misfit=misfit)
+
+    def _update(self, f: Vector) -> "Anderson":
         """Take in f at the point that the last `step` led to, and choose the next step."""
         difference = jnp.where(self.trips > 0, f - self.last, 0)
         slot = self.trips % _DEPTH
@@ -42,6 +62,5 @@ class Anderson(NamedTuple):
         step = f - jnp.matmul(weights, corrections, precision="highest")
         # Far from the limit the iteration is not linear, and a long extrapolation does harm.
         trusted = jnp.abs(step - f).max() <= 1
-        return Anderson(
-            differences, corrections, gram, f, jnp.where(trusted, step, f), self.trips + 1
-        )
+        step = jnp.where(trusted, step, f)
+        return Anderson(differences, corrections, gram, f, step, self.trips + 1, self.misfit)

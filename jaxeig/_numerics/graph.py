@@ -58,6 +58,11 @@ class Blocks(NamedTuple):
         return jnp.all(self.labels == self.labels[0])
 
 
+def take(x: Array, indices: Int[Array, "..."]) -> Array:
+    """`x[indices]` for indices that have been validated, without the cost of checking again."""
+    return x.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def node_numbers(n: int) -> Int[Array, " n"]:
     return jnp.arange(n, dtype=jnp.int32)
 

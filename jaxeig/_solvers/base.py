@@ -9,6 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._linear.choice import Method
 from .._solution import Answer
 from .._tensors.base import AbstractTensor, Inspection, Rounding, Vector
 
@@ -30,6 +31,11 @@ class AbstractSolver(eqx.Module):
     @abc.abstractmethod
     def _solve(self, problem: Problem) -> Answer:
         """Find the pair and its bracket. Nothing differentiates through this."""
+
+    @property
+    def _linear_method(self) -> Method:
+        """How the derivatives solve their linear systems."""
+        return "auto"
 
 
 def by_precision(value: float | None, dtype: Any, *, double: float, single: float) -> float:

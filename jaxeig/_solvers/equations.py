@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._numerics.graph import Blocks, Mask
 from .._numerics.wide import Wide
-from .._tensors.base import AbstractTensor, Vector, ratios
+from .._tensors.base import AbstractTensor, Vector
 
 # The value of t that stands for τ = 1. It is finite so that derivatives stay finite.
 END = 1e30
@@ -62,13 +62,20 @@ def homotopy(
     system: System, start: Point, point: Point, t: Float[Array, ""], offset: Float[Array, " n+2"]
 ) -> tuple[Vector, Evaluation]:
     """H / (m - 1), at a point moved by `offset` in log x, in μ and in t."""
-    degree = system.tensor.order - 1
     log_x, mu, t = offset[:-2], offset[-2], t + offset[-1]
-    x = point.x._replace(mantissa=point.x.mantissa * jnp.exp(log_x))
-    height = point.height._replace(mantissa=point.height.mantissa * jnp.exp(mu))
-    excess = system.excess(Point(x, height))
+    coupling = system.tensor._wide_coupling(_moved(point.x, log_x), system.blocks)
+    return homotopy_rows(system, start, point, t, coupling, log_x, mu)
 
-    found = ratios(system.tensor, x, system.blocks)
+
+def homotopy_rows(
+    system: System, start: Point, point: Point, t: Array, coupling: Wide, log_x: Array, mu: Array
+) -> tuple[Vector, Evaluation]:
+    """The same, given F at the moved point. Each row then depends on its own node alone."""
+    degree = system.tensor.order - 1
+    x = _moved(point.x, log_x)
+    excess = system.excess(Point(x, _moved(point.height, mu)))
+
+    found = coupling.over(x.power(degree))
     misfit = found.where(system.free, excess).log_over(excess)
     from_tensor = jnp.log1p(-jnp.exp(-t)) + misfit
     growth = x.log_over(start.x)
@@ -76,3 +83,7 @@ def homotopy(
     rows = jnp.logaddexp(from_tensor, from_start)
     evaluation = Evaluation(found, misfit, jnp.exp(from_start - rows), growth)
     return jnp.where(system.free, rows / degree, -log_x), evaluation
+
+
+def _moved(number: Wide, log_factor: Array) -> Wide:
+    return number._replace(mantissa=number.mantissa * jnp.exp(log_factor))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._linear.choice import Method
 from .._numerics.graph import Mask
 from .._numerics.wide import Wide
 from .._tensors.base import Vector
@@ -18,6 +19,7 @@ class Goal(NamedTuple):
     every_block: bool  # if not, a block is dropped once another is known to outrank it
     whole_steps: int  # the Newton steps to try at τ = 1 before following the path
     max_steps: int
+    linear_solver: Method
 
     def met_by_misfit(self, misfit: Vector, before: Vector) -> Mask:
         """The blocks whose misfit is small, or has stopped falling at the level of rounding."""

@@ -1,10 +1,13 @@
 """The default solver: sweeps where they win, then the homotopy."""
 
+from typing import get_args
+
 import equinox as eqx
 import jax.numpy as jnp
 
 from .._blocks import partition
 from .._bracket import plain_bracket
+from .._linear.choice import Method
 from .._numerics.control import when
 from .._numerics.graph import Blocks
 from .._numerics.wide import Wide
@@ -29,16 +32,28 @@ class Homotopy(AbstractSolver):
             2e-13 and 2e-6. Given an `rtol`, it goes on to a fiftieth of that.
         max_steps: The limit on the power sweeps, and on the Newton steps of each stage.
         whole_steps: The Newton steps to try straight at τ = 1 before following the path from 0.
+        linear_solver: For Newton steps and derivatives. "dense" factorises the whole Jacobian.
+            "sparse" factorises that of a `SparseTensor` or a `Hypergraph` on the host, wherever the
+            factors fit in memory. "krylov" iterates on products with it, in JAX. "auto" picks by
+            the tensor's kind, size and pattern.
     """
 
     rtol: float | None = eqx.field(default=None, static=True)
     max_steps: int = eqx.field(default=1000, static=True)
     whole_steps: int = eqx.field(default=40, static=True)
+    linear_solver: Method = eqx.field(default="auto", static=True)
 
     def __check_init__(self) -> None:
         check_number("rtol", self.rtol, high=1, optional=True)
         check_count("max_steps", self.max_steps)
         check_count("whole_steps", self.whole_steps, least=0)
+        if self.linear_solver not in get_args(Method):
+            names = ", ".join(f'"{name}"' for name in get_args(Method))
+            raise ValueError(f"linear_solver must be one of {names}, not {self.linear_solver!r}.")
+
+    @property
+    def _linear_method(self) -> Method:
+        return self.linear_solver
 
     def _goal(self, problem: Problem, every_block: bool = False) -> Goal:
         diagonal = problem.diagonal
@@ -46,7 +61,15 @@ class Homotopy(AbstractSolver):
         aim = by_precision(self.rtol and self.rtol / 50, diagonal.dtype, double=2e-13, single=2e-6)
         noise = eps * (problem.rounding.wide.max() + 4 * problem.tensor.order + 4)
         depth = diagonal.max() - diagonal
-        return Goal(max(aim, 4 * eps), noise, depth, every_block, self.whole_steps, self.max_steps)
+        return Goal(
+            max(aim, 4 * eps),
+            noise,
+            depth,
+            every_block,
+            self.whole_steps,
+            self.max_steps,
+            self.linear_solver,
+        )
 
     def _solve_every_block(self, problem: Problem) -> tuple[Blocks, Wide, RESULTS]:
         """The positive eigenvector of each block on its own."""

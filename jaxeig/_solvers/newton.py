@@ -5,6 +5,7 @@ with the sum of the two does both. H is convex in log x and its Jacobian is minu
 makes Newton's method a form of policy iteration: it needs no line search.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,44 +13,69 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.band import Ordering
+from .._linear.base import AbstractLinearSolver, Border, shift_for
+from .._linear.choice import Form, form_for
+from .._linear.operators import Operator, Products, Stored
 from .._numerics.graph import Mask
-from .._numerics.krylov import Products
-from .._numerics.linear import AbstractOperator, Border, Matrix, shift_for
 from .._numerics.wide import Wide
 from .._tensors.base import Vector
-from .equations import Evaluation, Point, System
+from .equations import Evaluation, Point, System, homotopy, homotopy_rows
 
 _LONGEST_MU = 30.0
 
 
 class Linearisation(NamedTuple):
     residual: Vector
-    operator: AbstractOperator  # -∂H/∂log x
+    matrix: Operator  # -∂H/∂log x
     by_mu: Vector
     by_t: Vector
     evaluation: Evaluation
 
 
 def linearise(
-    function: Callable[[Array], tuple[Vector, Evaluation]], like: Vector, ordering: Ordering | None
+    system: System, start: Point, point: Point, t: Float[Array, ""], solver: AbstractLinearSolver
 ) -> Linearisation:
-    """Differentiate H at a zero offset: by `jax.jacfwd`, or as products if given an ordering."""
+    """Differentiate H, in the form that suits the tensor and the solver."""
+    form, like = form_for(solver, system.tensor._tags()), system.gap
+    if form == Form.ENTRIES:
+        return _link_by_link(system, start, point, t)
+    function = functools.partial(homotopy, system, start, point, t)
     zero = jnp.zeros(len(like) + 2, like.dtype)
-    if ordering is None:
-
-        def with_value(offset: Array) -> tuple[Vector, tuple[Vector, Evaluation]]:
-            output = function(offset)
-            return output[0], output
-
-        jacobian, (residual, evaluation) = jax.jacfwd(with_value, has_aux=True)(zero)
-        operator = Matrix(-jacobian[:, :-2])
-        return Linearisation(residual, operator, jacobian[:, -2], jacobian[:, -1], evaluation)
+    if form == Form.STORED:
+        jacobian, residual, evaluation = _jacobian_and_value(function, zero)
+        matrix = Stored(-jacobian[:, :-2])
+        return Linearisation(residual, matrix, jacobian[:, -2], jacobian[:, -1], evaluation)
 
     residual, product, evaluation = jax.linearize(function, zero, has_aux=True)
     by_mu, by_t = jax.lax.map(product, jnp.eye(2, len(zero), len(like), dtype=like.dtype))
-    products = Products(lambda v: -product(jnp.pad(v, (0, 2))), ordering)
-    return Linearisation(residual, products, by_mu, by_t, evaluation)
+    matrix = Products(lambda v: -product(jnp.pad(v, (0, 2))))
+    return Linearisation(residual, matrix, by_mu, by_t, evaluation)
+
+
+def _link_by_link(system: System, start: Point, point: Point, t: Array) -> Linearisation:
+    """The chain rule through F. A few tangents serve its terms, and four serve all the rows."""
+    coupling = system.tensor._wide_coupling(point.x, system.blocks)
+
+    def rows(offset: Float[Array, "4"]) -> tuple[Vector, Evaluation]:
+        moved = coupling._replace(mantissa=coupling.mantissa + offset[0])
+        return homotopy_rows(system, start, point, t + offset[3], moved, offset[1], offset[2])
+
+    jacobian, residual, evaluation = _jacobian_and_value(rows, jnp.zeros(4, t.dtype))
+    by_coupling, by_log_x, by_mu, by_t = jacobian.T
+    terms = system.tensor._jacobian(point.x, system.blocks, coupling.exponent)
+    matrix = terms.scaled(by_coupling, point.x.mantissa)._replace(diagonal=-by_log_x)
+    return Linearisation(residual, matrix, by_mu, by_t, evaluation)
+
+
+def _jacobian_and_value(
+    function: Callable[[Array], tuple[Vector, Evaluation]], at: Array
+) -> tuple[Array, Vector, Evaluation]:
+    def with_value(offset: Array) -> tuple[Vector, tuple[Vector, Evaluation]]:
+        output = function(offset)
+        return output[0], output
+
+    jacobian, output = jax.jacfwd(with_value, has_aux=True)(at)
+    return jacobian, *output
 
 
 def euler_newton_step(
@@ -58,8 +84,9 @@ def euler_newton_step(
     local: Linearisation,
     dt: Float[Array, ""],
     moving: Mask,
+    solver: AbstractLinearSolver,
     rtol: Float[Array, ""],
-) -> tuple[Point, Bool[Array, ""]]:
+) -> tuple[Point, AbstractLinearSolver, Bool[Array, ""]]:
     """Move the `moving` nodes towards the path at t + dt, and say if the linear solve converged."""
     blocks, degree, noise = system.blocks, system.tensor.order - 1, shift_for(dt.dtype)
     bordered, growth = system.seeks_value & system.free, local.evaluation.growth
@@ -68,7 +95,9 @@ def euler_newton_step(
     rhs = local.residual + dt * local.by_t
     # Correcting mere rounding would stir up the nearly singular directions for ever.
     rhs = jnp.where(moving & (jnp.abs(rhs) > noise), rhs, 0)
-    solution, solved, slope = local.operator.solve_bordered(rhs, border, rtol)
+    (solution, solved, slope), solver = solver.solve_bordered(
+        local.matrix, rhs, moving, border, rtol
+    )
 
     mu = border.scalar(solution)
     log_x = solution - mu
@@ -78,10 +107,14 @@ def euler_newton_step(
     # A weakly attached part can be sent down by 1 / eps. Any large drop does as well, and a limit
     # keeps the exponents within their integers.
     longest = min(max(1e5, 16.0 * len(rhs)), 2**26 / degree)
-    x = point.x.times_exp(jnp.clip(log_x, -longest, longest))
-    x = Wide(x.mantissa, jnp.clip(x.exponent, -(2**27) // degree, 2**27 // degree))
+    x = within_range(point.x.times_exp(jnp.clip(log_x, -longest, longest)), degree)
     height = point.height.times_exp(_change_of_mu(mu, jnp.minimum(degree * slope, 1)))
-    return Point(x, height).where(moving, point), solved
+    return Point(x, height).where(moving, point), solver, solved
+
+
+def within_range(x: Wide, degree: int) -> Wide:
+    """Limit the exponents, so that those of a monomial add up within their integers."""
+    return Wide(x.mantissa, jnp.clip(x.exponent, -(2**27) // degree, 2**27 // degree))
 
 
 def _change_of_mu(linear: Vector, slope: Vector) -> Vector:

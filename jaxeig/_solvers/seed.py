@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._numerics import band
+from .._linear import band
 from .._numerics.graph import node_numbers
 from .._numerics.wide import Wide
 from .._tensors.base import Vector, ratios
@@ -18,8 +18,8 @@ from .equations import System
 _SLOPE = 16  # bits lost with each step away from the peak
 
 
-def order_from_peaks(system: System, x: Wide) -> tuple[band.Ordering, Int[Array, " n"]]:
-    """A breadth-first order from each block's greatest component, and each node's distance."""
+def distances_from_peaks(system: System, x: Wide) -> Int[Array, " n"]:
+    """Each node's distance from its block's greatest component, or from the fixed nodes."""
     blocks, like = system.blocks, system.gap
     nodes, level = node_numbers(len(like)), jnp.zeros_like(x.exponent)
 
@@ -28,9 +28,9 @@ def order_from_peaks(system: System, x: Wide) -> tuple[band.Ordering, Int[Array,
 
     peaks = blocks.min(jnp.where(x.exponent == blocks.max(x.exponent), nodes, len(like))) == nodes
     roots = ~system.free | (system.seeks_value & peaks)
-    return band.breadth_first(
-        jax.linearize(pattern, jnp.ones_like(like))[1], roots, blocks.labels, like
-    )
+    if system.tensor._tags().listed:
+        return system.tensor._links(blocks).distances(roots)
+    return band.distances(jax.linearize(pattern, jnp.ones_like(like))[1], roots, like)
 
 
 def cone(system: System, depth: Int[Array, " n"]) -> Wide:

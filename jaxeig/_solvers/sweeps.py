@@ -24,6 +24,7 @@ class Swept(NamedTuple):
     running: Bool[Array, ""]
     allowance: Float[Array, ""]  # the spread that the next sweep has to beat
     trips: Int[Array, ""]
+    spread: Float[Array, ""]
     anderson: Anderson | None
 
 
@@ -50,7 +51,6 @@ def sweep(problem: Problem, nodes: Mask, aim: float, max_sweeps: int) -> Swept:
     """Sweep the principal subtensor on `nodes`, until its ratios agree to a relative `aim`."""
     tensor, diagonal = problem.tensor, problem.diagonal
     dtype = diagonal.dtype
-    count = nodes.sum().astype(dtype)
 
     def least(values: Vector) -> Array:
         return jnp.where(nodes, values, jnp.inf).min()
@@ -66,11 +66,7 @@ def sweep(problem: Problem, nodes: Mask, aim: float, max_sweeps: int) -> Swept:
             growth = jnp.where(state.trips == 0, nodes.astype(dtype), growth)
         anderson = state.anderson
         if anderson is not None:
-            logs = jnp.log(jnp.where(nodes, growth / growth.max(), 1))
-            anderson = anderson.update(jnp.where(nodes, logs - logs.sum() / count, 0))
-            growth = jnp.where(nodes, jnp.exp(anderson.step), 0)
-            if problem.initial is not None:  # that first step was no sweep, so forget it
-                anderson = anderson._replace(trips=state.trips)
+            growth, anderson = anderson.improve(growth, nodes, state.spread)
         x = power_step(state.x, growth, tensor.order)
         ratios, sound = plain_ratios(problem, x, nodes)
         low, high = least(ratios - gap), -least(gap - ratios)
@@ -85,6 +81,7 @@ def sweep(problem: Problem, nodes: Mask, aim: float, max_sweeps: int) -> Swept:
             running=sound & fast & ~converged & (state.trips + 1 < max_sweeps),
             allowance=jnp.minimum(state.allowance * rate, spread / rate**grace),
             trips=state.trips + 1,
+            spread=spread,
             anderson=anderson,
         )
 
@@ -94,5 +91,5 @@ def sweep(problem: Problem, nodes: Mask, aim: float, max_sweeps: int) -> Swept:
     # Acceleration pays where a sweep is dear. A large dense tensor is mixed too well to need it.
     anderson = Anderson.start(x) if tensor._matrix_free else None
     sums = problem.inspection.row_sums
-    start = Swept(x, sums, no, no, problem.valid, anything, jnp.int32(0), anderson)
+    start = Swept(x, sums, no, no, problem.valid, anything, jnp.int32(0), anything, anderson)
     return lax.while_loop(lambda state: state.running, step, start)

@@ -5,23 +5,28 @@ not settle there, it follows the path from τ = 0, shrinking 1 - τ geometricall
 tensor's part is lost in rounding.
 """
 
-import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics.band import Ordering
-from .._numerics.control import when
+from .._linear.band import is_deep
+from .._linear.base import AbstractLinearSolver
+from .._linear.choice import choose
+from .._linear.host.perron import Outcome
+from .._linear.krylov import Krylov
+from .._linear.sparse import SparseLU
+from .._numerics.control import select, when
 from .._numerics.graph import Mask, node_numbers
 from .._numerics.wide import Wide
 from .._solution import RESULTS
 from .._tensors.base import Vector, ratios
-from .equations import END, Point, System, homotopy
+from .equations import END, Point, System
 from .goal import Goal
-from .newton import euler_newton_step, linearise
-from .seed import cone, order_from_peaks
+from .newton import Linearisation, euler_newton_step, linearise
+from .noda import Switch, noda_step
+from .seed import cone, distances_from_peaks
 
 _FIRST_T = 2.0
 _LOOSE = 0.3  # the corrector's tolerance, relative to the start tensor's share
@@ -58,30 +63,33 @@ class _State(NamedTuple):
     start: Point
     course: _Course
     misfit: Vector  # each block's, one step ago
-    ordering: Ordering | None
+    solver: AbstractLinearSolver
+    switch: Switch | None  # for a solver that can take Noda's step
+    deep: Bool[Array, ""]
     running: Bool[Array, ""]
+
+
+class _Step(NamedTuple):
+    """What a trip has decided."""
+
+    local: Linearisation
+    dt: Float[Array, ""]
+    rtol: Float[Array, ""]
+    residual: Float[Array, ""]
+    wanted: Bool[Array, ""]
 
 
 def track(system: System, start: Point, goal: Goal) -> Tracked:
     """Solve the system from the start point. Where it seeks λ, it chooses the start's height."""
     like, degree = system.gap, system.tensor.order - 1
-    matrix_free = system.tensor._matrix_free
-    ordered = matrix_free or len(like) > _RESEED_DIM
-
-    def reseed(state: _State) -> _State:
-        """Order the nodes from the peaks. After the first time, also restart from a cone there."""
-        now = state.tracked
-        ordering, depth = order_from_peaks(system, now.point.x)
-        point = Point(cone(system, depth), now.point.height)
-        point = point.where(now.unsettled & (now.newton_steps > 0), now.point)
-        return state._replace(tracked=now._replace(point=point), start=point, ordering=ordering)
+    solver = choose(goal.linear_solver, system.tensor._tags())
+    switch = Switch.start(like.dtype) if isinstance(solver, SparseLU) else None
 
     def trip(state: _State) -> _State:
-        if ordered:
-            state = when(state.course.reseed & state.running, reseed, state)
+        if len(like) > _RESEED_DIM or isinstance(solver, Krylov):
+            state = when(state.course.reseed & state.running, lambda s: _reseed(system, s), state)
         now = state.tracked
-        function = functools.partial(homotopy, system, state.start, now.point, state.course.t)
-        local = linearise(function, like, state.ordering if matrix_free else None)
+        local = linearise(system, state.start, now.point, state.course.t, state.solver)
         found = local.evaluation
         misfit = system.blocks.max(jnp.abs(found.misfit))
         settled = goal.met_by_misfit(misfit, state.misfit) | goal.met_by_bracket(
@@ -93,34 +101,91 @@ def track(system: System, start: Point, goal: Goal) -> Tracked:
         sizes = jnp.stack([degree * jnp.abs(local.residual), found.start_share])
         residual, share = jnp.where(unsettled, sizes, 0).max(axis=1)
         course, dt, rewind = _steer(system, goal, state, residual, share)
-        stepping = running & ~rewind
         # Solve only as closely as Newton's method can use, and never worse than 0.01 in any row.
         size = jnp.maximum(residual, goal.aim)
         rtol = jnp.clip(goal.aim / 8 / size, size, 0.01 / jnp.maximum(size, 1))
-        point, solved = euler_newton_step(system, now.point, local, dt, unsettled & stepping, rtol)
-        tracked = Tracked(
-            point=state.start.where(rewind & running & unsettled, point),
+        step = _Step(local, dt, rtol, residual, running & ~rewind)
+        now = now._replace(
+            point=state.start.where(rewind & running & unsettled, now.point),
             ratios=found.ratios,
             unsettled=unsettled,
-            steps=now.steps + (stepping & (course.t != state.course.t)).astype(jnp.int32),
-            newton_steps=now.newton_steps + stepping.astype(jnp.int32),
-            stalls=jnp.where(solved & stepping, 0, now.stalls + (~solved).astype(jnp.int32)),
+            steps=now.steps + (step.wanted & (course.t != state.course.t)).astype(jnp.int32),
         )
-        return _State(tracked, state.start, course, misfit, state.ordering, running)
+        state = state._replace(tracked=now, course=course, misfit=misfit, running=running)
+        return (
+            _newton(system, state, step) if switch is None else _either(system, goal, state, step)
+        )
 
     first = ratios(system.tensor, start.x, system.blocks)
     height = _first_height(system, first).where(system.seeks_value & system.free, start.height)
     start, unsettled = Point(start.x, height), system.free & ~goal.met_by_bracket(system, first)
-    zero, nodes, yes = jnp.int32(0), node_numbers(len(like)), jnp.array(True)
+    zero, end, stride = jnp.int32(0), jnp.array(END, like.dtype), jnp.array(_FIRST_T, like.dtype)
     state = _State(
         tracked=Tracked(start, first, unsettled, zero, zero, zero),
         start=start,
-        course=_Course(jnp.array(END, like.dtype), jnp.array(_FIRST_T, like.dtype), zero, yes),
+        course=_Course(end, stride, zero, reseed=jnp.array(switch is None)),
         misfit=jnp.full_like(like, jnp.inf),
-        ordering=Ordering(nodes, nodes, ~yes) if ordered else None,
+        solver=solver,
+        switch=switch,
+        deep=jnp.array(False),
         running=unsettled.any(),
     )
     return lax.while_loop(lambda state: state.running, trip, state).tracked
+
+
+def _reseed(system: System, state: _State) -> _State:
+    """Measure the graph from its peaks. After the first time, also restart from a cone there."""
+    now = state.tracked
+    depth = distances_from_peaks(system, now.point.x)
+    point = Point(cone(system, depth), now.point.height)
+    point = point.where(now.unsettled & (now.newton_steps > 0), now.point)
+    solver = state.solver.along(depth, system.blocks)
+    return state._replace(
+        tracked=now._replace(point=point), start=point, solver=solver, deep=is_deep(depth)
+    )
+
+
+def _newton(system: System, state: _State, step: _Step) -> _State:
+    now = state.tracked
+    point, solver, solved = euler_newton_step(
+        system, now.point, step.local, step.dt, now.unsettled & step.wanted, state.solver, step.rtol
+    )
+    now = now._replace(
+        point=point,
+        newton_steps=now.newton_steps + step.wanted.astype(jnp.int32),
+        stalls=jnp.where(solved & step.wanted, 0, now.stalls + (~solved).astype(jnp.int32)),
+    )
+    return state._replace(tracked=now, solver=solver)
+
+
+def _either(system: System, goal: Goal, state: _State, step: _Step) -> _State:
+    """Noda's step or Newton's, as the switch has it. On the path it is always Newton's."""
+    now, solver = state.tracked, cast(SparseLU, state.solver)
+    whole = step.wanted & (state.course.t == END) & (now.steps == 0)
+    switch, back = cast(Switch, state.switch).judge(step.residual, solver)
+    switch, back = select(whole, switch, cast(Switch, state.switch)), whole & back
+    by_noda = whole & ~back & switch.noda
+    by_newton = step.wanted & ~back & ~by_noda
+
+    def noda(state: _State) -> _State:
+        moving = now.unsettled & by_noda
+        point, planned, outcome = noda_step(system, now.point, step.local, moving, solver, goal.aim)
+        taken = outcome != int(Outcome.DECLINED)
+        return state._replace(
+            tracked=now._replace(
+                point=point, newton_steps=now.newton_steps + taken.astype(jnp.int32)
+            ),
+            start=point,
+            course=state.course._replace(reseed=~taken & (now.newton_steps == 0)),
+            misfit=jnp.where(taken, state.misfit, jnp.inf),
+            solver=planned,
+            switch=switch.after(outcome, planned),
+        )
+
+    point = state.start.where(back & now.unsettled, now.point)
+    state = state._replace(tracked=now._replace(point=point), switch=switch)
+    state = when(by_noda, noda, state)
+    return when(by_newton, lambda s: _newton(system, s, step._replace(wanted=by_newton)), state)
 
 
 def _steer(
@@ -129,10 +194,13 @@ def _steer(
     """The next course, the predictor's step in t, and whether to go back to the start point."""
     (t, stride, tries, _), now = state.course, state.tracked
     whole = t == END
-    deep = jnp.array(False) if state.ordering is None else state.ordering.deep
-    # A deep graph is better served by a new seed than by the path, so it waits longer for that.
-    rewind = whole & (now.steps == 0) & (tries >= jnp.where(deep, 5, 1) * goal.whole_steps)
-    reseed = deep & whole & system.seeks_value & (residual > _RESEED_RESIDUAL)
+    # A deep graph is better served by a new seed or by Noda's step than by the path, so it waits
+    # longer for that.
+    factorised = isinstance(state.solver, SparseLU) and state.solver.is_complete()
+    patience = jnp.where(state.deep | factorised, 5, 1) * goal.whole_steps
+    rewind = whole & (now.steps == 0) & (tries >= patience)
+    reseed = state.deep & jnp.logical_not(factorised) & whole & system.seeks_value
+    reseed &= residual > _RESEED_RESIDUAL
     reseed &= ~rewind & (tries >= _RESEED_TRIES + now.newton_steps // 2)
 
     advance = ~whole & (residual <= _LOOSE * share + goal.noise)

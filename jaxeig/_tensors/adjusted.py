@@ -5,7 +5,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from .._linear.choice import Tags
+from .._linear.operators import Entries
 from .._numerics.graph import Blocks, Mask
+from .._numerics.host import is_local
+from .._numerics.links import Links
 from .._numerics.wide import Wide
 from .base import AbstractTensor, Exponents, Inspection, Rounding, Vector, safe_minimum
 
@@ -49,6 +53,22 @@ class AdjustedTensor(AbstractTensor):
     @property
     def _matrix_free(self) -> bool:
         return self.base._matrix_free
+
+    def _tags(self) -> Tags:
+        return self.base._tags()._replace(local=is_local(self))
+
+    def _arranged(self) -> AbstractTensor:
+        return AdjustedTensor(self.base._arranged(), self.scale, self.shift)
+
+    def _links(self, blocks: Blocks) -> Links:
+        links = self.base._links(blocks)
+        return links if self.scale is None else links.in_rows(self.scale > 0)
+
+    def _jacobian(self, x: Wide, blocks: Blocks, leading: Exponents) -> Entries:
+        scale = self._wide_scale()
+        entries = self.base._jacobian(x, blocks, leading - scale.exponent)
+        entries = entries.scaled(scale.mantissa, jnp.ones_like(scale.mantissa))
+        return entries._replace(links=self._links(blocks))
 
     def _inspect(self) -> Inspection:
         finite, nonnegative, blocks, known, row_sums, in_range = self.base._inspect()

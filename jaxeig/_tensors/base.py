@@ -9,8 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._linear.choice import Tags
+from .._linear.operators import Entries
 from .._numerics.control import anywhere
 from .._numerics.graph import Blocks, Mask, first_reached, node_numbers
+from .._numerics.host import is_local
+from .._numerics.links import Links
 from .._numerics.wide import Wide, exponent_of, ldexp, scale_entries
 
 Vector = Float[Array, " n"]
@@ -87,8 +91,23 @@ class AbstractTensor(eqx.Module):
 
     @property
     def _matrix_free(self) -> bool:
-        """Whether linear systems are solved from Jacobian products rather than the Jacobian."""
+        """Whether the whole Jacobian is dear beside a product with it."""
         return self.dim > 256
+
+    def _tags(self) -> Tags:
+        return Tags(self.dim, dense=False, listed=False, local=is_local(self))
+
+    def _arranged(self) -> "AbstractTensor":
+        """The same tensor, laid out for many contractions. Nothing differentiates through it."""
+        return self
+
+    def _links(self, blocks: Blocks) -> Links:
+        """The dependencies of the nonzero terms within blocks, if the tags say `listed`."""
+        raise NotImplementedError
+
+    def _jacobian(self, x: Wide, blocks: Blocks, leading: Exponents) -> Entries:
+        """Minus the derivative of `_scaled_coupling` in the mantissa, if the tags say `listed`."""
+        raise NotImplementedError
 
     def _inspect(self) -> Inspection:
         diagonal = self.diagonal()
@@ -146,12 +165,20 @@ class AbstractTensor(eqx.Module):
         )
         return jnp.any(small & (blocks.sizes() > 1))
 
+    def _first_fed(self, start: Mask) -> Int[Array, " n"]:
+        """The round in which each row first has an entry with all its other nodes reached, or n."""
+        if self._tags().listed:
+            return self._links(Blocks.single(self.dim)).first_fed(start)
+        return first_reached(start, lambda nodes: self.coupling(nodes.astype(self._dtype)) > 0)
+
     def _split(self, blocks: Blocks, live: Mask) -> Blocks:
         """Refine the blocks towards their strongly connected components.
 
         Only entries within a block and in a `live` row count. A block comes back whole only if it
         is strongly connected.
         """
+        if self._tags().listed:
+            return self._links(blocks).in_rows(live).split(blocks)
         dtype, nodes = self._dtype, node_numbers(self.dim)
 
         def peel(labels: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._linear.choice import Tags
 from .._numerics.control import when
 from .._numerics.graph import NO_KEY, Blocks, Keys, Mask, split_by_keys
 from .._numerics.wide import ZERO_EXPONENT, Wide, exponent_of, ldexp
@@ -54,6 +55,9 @@ class DenseTensor(AbstractExplicitTensor):
     @property
     def _matrix_free(self) -> bool:
         return False
+
+    def _tags(self) -> Tags:
+        return super()._tags()._replace(dense=True)
 
     def _inspect(self) -> Inspection:
         sums = checked_sums(self.entries)

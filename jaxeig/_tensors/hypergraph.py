@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._numerics.graph import Blocks, Keys
+from .._numerics.graph import Blocks
 from .._numerics.wide import Wide
 from .arrays import Numbers, real_array
 from .base import Inspection, Vector
 from .edges import Incidences, Labels, number_directed, number_undirected
 from .mixed import MixedEdges
-from .terms import AbstractTermTensor, TermMask, Terms
+from .terms import AbstractTermTensor, Places, TermMask, Terms
 from .uniform import UniformEdges
 
 
@@ -112,8 +112,8 @@ class Hypergraph(AbstractTermTensor):
         return self.weights.dtype
 
     @property
-    def _work(self) -> int:
-        return self._edges.work
+    def _places(self) -> int:
+        return self._edges.places_in_term
 
     def _rows(self) -> Int[Array, " *terms"]:
         return self._edges.rows
@@ -125,8 +125,8 @@ class Hypergraph(AbstractTermTensor):
         nodes, edges = self._loops
         return nodes, self.weights[edges] if len(edges) else jnp.zeros(0, self._dtype)
 
-    def _monomials(self, x: Wide) -> Wide:
-        return self._edges.monomials(x)
+    def _monomials(self, x: Wide, nudge: Places | None = None) -> Wide:
+        return self._edges.monomials(x, nudge)
 
     def _plain_monomials(self, x: Vector) -> Terms:
         return self._edges.plain_monomials(x)
@@ -139,8 +139,13 @@ class Hypergraph(AbstractTermTensor):
     def _inside(self, blocks: Blocks) -> TermMask:
         return self._edges.inside(blocks)
 
-    def _spread(self, present: TermMask, down: Keys, up: Keys) -> tuple[Keys, Keys]:
-        return self._edges.spread(present, down, up)
+    def _sources(self) -> Int[Array, "width *terms"]:
+        return self._edges.other_nodes()
+
+    def _by_source(self, by_place: Array) -> Array:
+        if isinstance(self._edges, UniformEdges):
+            return self._edges.without_own(by_place)
+        return by_place
 
     def _term_counts(self) -> Int[Array, " n"]:
         return self._edges.counts

@@ -19,11 +19,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._numerics.graph import NO_KEY, Blocks, Keys
+from .._numerics.graph import Blocks, take
 from .._numerics.wide import ZERO_EXPONENT, Wide, exponent_of, ldexp, power_of_two
 from .base import Vector
 from .edges import Incidences
-from .terms import TermMask, Terms, take
+from .terms import Places, TermMask, Terms
 
 Slots = Int[Array, "length lanes"]
 Series = Float[Array, "degree lanes"]
@@ -77,8 +77,8 @@ class MixedEdges(eqx.Module):
         )
 
     @property
-    def work(self) -> int:
-        return self.rows.size * self.degrees**2
+    def places_in_term(self) -> int:
+        return len(self.rows)
 
     @property
     def roundings(self) -> int:
@@ -98,11 +98,14 @@ class MixedEdges(eqx.Module):
     def plain_monomials(self, x: Vector) -> Terms:
         return self.monomials(Wide(x, jnp.zeros(len(x), jnp.int32))).to_float()
 
-    def monomials(self, x: Wide) -> Wide:
+    def monomials(self, x: Wide, nudge: Places | None = None) -> Wide:
         dtype = x.mantissa.dtype
         sizes = take(self.sizes, self.owners)
         spare = self.order - self.directed - sizes  # the degree of the wanted coefficient
-        mantissa = jnp.where(self.sources, take(x.mantissa, self.rows), 1)
+        mantissa = take(x.mantissa, self.rows)
+        mantissa = jnp.where(
+            self.sources, mantissa if nudge is None else mantissa + nudge[:, None], 1
+        )
         exponent = jnp.where(self.sources, take(x.exponent, self.rows), 0)
 
         # Measure x in the power of two nearest its mean on the edge, to keep the series in range.
@@ -162,14 +165,12 @@ class MixedEdges(eqx.Module):
         greatest = self._by_edge(jnp.where(self.sources, labels, 0), 0, "max")
         return (least == labels) & (greatest == labels)
 
-    def spread(self, present: TermMask, down: Keys, up: Keys) -> tuple[Keys, Keys]:
-        def carry(keys: Keys, origin: TermMask, destination: TermMask) -> Keys:
-            least = self._by_edge(jnp.where(origin, take(keys, self.rows), NO_KEY), NO_KEY, "min")
-            return (
-                jnp.full_like(keys, NO_KEY).at[self.rows].min(jnp.where(destination, least, NO_KEY))
-            )
-
-        return carry(down, self.sources, present), carry(up, present, self.sources)
+    def other_nodes(self) -> Int[Array, "length length lanes"]:
+        """For each place in a lane, its node if it is another source of the slot's edge."""
+        others = ~jnp.eye(len(self.rows), dtype=bool)[:, :, None] & self.sources[:, None]
+        return jnp.where(
+            others & (self.owners[:, None] == self.owners[None]), self.rows[:, None], -1
+        )
 
 
 def _times_g(series: Series, u: Float[Array, " lanes"]) -> Series:

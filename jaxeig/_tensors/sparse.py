@@ -1,23 +1,22 @@
 """Tensors stored as a list of entries."""
 
-import functools
-import operator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics.graph import NO_KEY, Blocks, Keys
-from .._numerics.wide import Wide
+from .._numerics.host import is_local
 from .arrays import MAX_DIM, Numbers, is_concrete, real_array
-from .base import Inspection
-from .terms import AbstractTermTensor, TermMask, Terms, take
+from .entries import AbstractEntryTensor
+from .grouped import WIDTH, GroupedTensor
+
+_FEWEST_GROUPED = 20_000  # fewer entries do not repay being regrouped
 
 
-class SparseTensor(AbstractTermTensor):
+class SparseTensor(AbstractEntryTensor):
     """A tensor given by its entries, differentiable in `values`.
 
     Args:
@@ -45,58 +44,15 @@ class SparseTensor(AbstractTermTensor):
     def order(self) -> int:
         return self.indices.shape[-1]
 
-    @property
-    def _dtype(self) -> jnp.dtype:
-        return self.values.dtype
+    def _axes(self) -> list[Int[Array, " nnz"]]:
+        return [self.indices[:, axis] for axis in range(self.order)]
 
-    def _columns(self, x: Array) -> list[Array]:
-        return [take(x, self.indices[:, axis]) for axis in range(1, self.order)]
+    def _in_range(self) -> Bool[Array, ""]:
+        return ((self.indices >= 0) & (self.indices < self.dim)).all()
 
-    def _on_diagonal(self) -> TermMask:
-        same = [self.indices[:, axis] == self._rows() for axis in range(1, self.order)]
-        return functools.reduce(operator.and_, same)
-
-    def _rows(self) -> Int[Array, " nnz"]:
-        return self.indices[:, 0]
-
-    def _coefficients(self) -> Terms:
-        return jnp.where(self._on_diagonal(), 0, self.values)
-
-    def _diagonal_terms(self) -> tuple[Array, Array]:
-        return self._rows(), jnp.where(self._on_diagonal(), self.values, 0)
-
-    def _monomials(self, x: Wide) -> Wide:
-        return Wide(
-            functools.reduce(operator.mul, self._columns(x.mantissa)),
-            functools.reduce(operator.add, self._columns(x.exponent)),
-        )
-
-    def _inside(self, blocks: Blocks) -> TermMask:
-        own = take(blocks.labels, self._rows())
-        return functools.reduce(operator.and_, [own == c for c in self._columns(blocks.labels)])
-
-    def _spread(self, present: TermMask, down: Keys, up: Keys) -> tuple[Keys, Keys]:
-        none = jnp.full(self.dim, NO_KEY)
-        below = jnp.where(present, functools.reduce(jnp.minimum, self._columns(down)), NO_KEY)
-        above = jnp.where(present, take(up, self._rows()), NO_KEY)
-        return none.at[self._rows()].min(below), none.at[self.indices[:, 1:]].min(above[:, None])
-
-    def _term_counts(self) -> Int[Array, " n"]:
-        return self._add((self._coefficients() > 0).astype(jnp.int32))
-
-    def _term_roundings(self) -> int:
-        return self.order
-
-    def _inspect(self) -> Inspection:
-        coefficients = self._coefficients()
-        return Inspection(
-            finite=jnp.isfinite(self.values).all() & jnp.isfinite(self.diagonal()).all(),
-            nonnegative=~(coefficients < 0).any(),
-            blocks=Blocks.single(self.dim),
-            blocks_known=jnp.array(False),
-            row_sums=self._add(coefficients),
-            in_range=((self.indices >= 0) & (self.indices < self.dim)).all(),
-        )
+    def _arranged(self) -> AbstractEntryTensor:
+        worthwhile = len(self.values) >= max(_FEWEST_GROUPED, 2 * WIDTH * self.dim)
+        return GroupedTensor.of(self) if worthwhile and is_local(self) else self
 
     def _describe_fault(self) -> str | None:
         indices, values = np.asarray(self.indices), np.asarray(self.values)

@@ -1,11 +1,16 @@
 """What sparse tensors and hypergraphs share: a coupling that is a list of terms added into rows."""
 
 import abc
+import functools
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics.graph import Blocks, Keys, Mask, split_by_keys
+from .._linear.choice import Tags
+from .._linear.operators import Entries
+from .._numerics.graph import Blocks, take
+from .._numerics.links import Links
 from .._numerics.sums import accurate_roundings, accurate_sums
 from .._numerics.wide import ZERO_EXPONENT, Wide, exponent_of, scale_entries
 from .base import AbstractExplicitTensor, Exponents, Rounding, Vector, safe_minimum
@@ -13,9 +18,10 @@ from .base import AbstractExplicitTensor, Exponents, Rounding, Vector, safe_mini
 Terms = Float[Array, " *terms"]
 TermMask = Bool[Array, " *terms"]
 
-# `jax.jacfwd` costs n contractions in time and in memory. docs/performance.md has the crossover.
-_DIRECT_DIM = 64
-_DIRECT_WORK = 2**21
+Places = Float[Array, " width"]
+
+_FEW_NODES = 64  # up to here the whole Jacobian costs little
+_MOST_LINKS = 2**27  # a list of more would take several gigabytes
 
 
 class AbstractTermTensor(AbstractExplicitTensor):
@@ -30,16 +36,19 @@ class AbstractTermTensor(AbstractExplicitTensor):
         """Each term's value at a vector of ones."""
 
     @abc.abstractmethod
-    def _monomials(self, x: Wide) -> Wide:
-        """Each term's dependence on x, with a mantissa of moderate size."""
+    def _monomials(self, x: Wide, nudge: Places | None = None) -> Wide:
+        """Each term's dependence on x, with a mantissa of moderate size.
+
+        A term takes its nodes from a few places. `nudge` is added to the mantissa in each place.
+        """
 
     @abc.abstractmethod
     def _inside(self, blocks: Blocks) -> TermMask:
         """Whether all that a term depends on lies in its row's block."""
 
     @abc.abstractmethod
-    def _spread(self, present: TermMask, down: Keys, up: Keys) -> tuple[Keys, Keys]:
-        """One step of `split_by_keys` along the terms that are present."""
+    def _sources(self) -> Int[Array, "width *terms"]:
+        """The nodes without which each term is zero, padded with -1."""
 
     @abc.abstractmethod
     def _term_counts(self) -> Int[Array, " n"]:
@@ -54,13 +63,21 @@ class AbstractTermTensor(AbstractExplicitTensor):
         """The rows and the values that add up to the diagonal."""
 
     @property
-    def _work(self) -> int:
-        """Roughly the multiplications in one contraction."""
-        return self._rows().size * (self.order - 1)
+    @abc.abstractmethod
+    def _places(self) -> int:
+        """The length of a `nudge`."""
+
+    def _by_source(self, by_place: Array) -> Array:
+        """Rearrange an array over places and terms to match `_sources`."""
+        return by_place
 
     @property
     def _matrix_free(self) -> bool:
-        return self.dim > _DIRECT_DIM or (self.dim > 32 and self.dim * self._work > _DIRECT_WORK)
+        return self.dim > _FEW_NODES
+
+    def _tags(self) -> Tags:
+        listed = jax.eval_shape(lambda: self._sources()).size <= _MOST_LINKS
+        return super()._tags()._replace(listed=listed)
 
     def _add(self, terms: Array, rows: Array | None = None) -> Array:
         rows = self._rows() if rows is None else rows
@@ -96,8 +113,10 @@ class AbstractTermTensor(AbstractExplicitTensor):
         sizes = exponent_of(self._within(blocks)) + self._monomials(x).exponent
         return jnp.full(self.dim, ZERO_EXPONENT, jnp.int32).at[self._rows()].max(sizes)
 
-    def _scaled_terms(self, x: Wide, blocks: Blocks, leading: Exponents) -> Terms:
-        monomials = self._monomials(x)
+    def _scaled_terms(
+        self, x: Wide, blocks: Blocks, leading: Exponents, nudge: Places | None = None
+    ) -> Terms:
+        monomials = self._monomials(x, nudge)
         exponent = monomials.exponent - take(leading, self._rows())
         return scale_entries(self._within(blocks), exponent, self.order) * monomials.mantissa
 
@@ -109,11 +128,15 @@ class AbstractTermTensor(AbstractExplicitTensor):
         terms = self._scaled_terms(x, blocks, leading)
         return Wide(accurate_sums(terms, self._add, lambda v: take(v, self._rows())), leading)
 
-    def _split(self, blocks: Blocks, live: Mask) -> Blocks:
-        present = (self._within(blocks) > 0) & take(live, self._rows())
-        return Blocks(split_by_keys(self.dim, lambda down, up: self._spread(present, down, up)))
+    def _links(self, blocks: Blocks) -> Links:
+        return Links(self._rows(), jnp.where((self._within(blocks) > 0)[None], self._sources(), -1))
+
+    def _jacobian(self, x: Wide, blocks: Blocks, leading: Exponents) -> Entries:
+        # No term has two nodes in one place, so one tangent a place finds every entry.
+        terms = functools.partial(self._scaled_terms, x, blocks, leading)
+        by_place = jnp.moveaxis(jax.jacfwd(terms)(jnp.zeros(self._places, self._dtype)), -1, 0)
+        return Entries(self._links(blocks), self._by_source(by_place), jnp.zeros_like(x.mantissa))
 
 
-def take(x: Array, indices: Int[Array, "..."]) -> Array:
-    """`x[indices]` for indices that have been validated, without the cost of checking again."""
-    return x.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def nudged(columns: list[Array], nudge: Places | None) -> list[Array]:
+    return columns if nudge is None else [column + nudge[k] for k, column in enumerate(columns)]

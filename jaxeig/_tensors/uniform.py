@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._numerics.graph import NO_KEY, Blocks, Keys
+from .._numerics.graph import Blocks, take
+from .._numerics.host import is_local
 from .._numerics.wide import Wide
 from .base import Vector
 from .edges import Incidences
-from .terms import TermMask, Terms, take
+from .terms import Places, TermMask, Terms, nudged
 
 _RUNS = 4
+_LEAST_PIECE, _MOST_PIECES = 15_000, 4
 
 
 class UniformEdges(eqx.Module):
@@ -47,8 +49,8 @@ class UniformEdges(eqx.Module):
         return jnp.concatenate(self.places)
 
     @property
-    def work(self) -> int:
-        return self.order * self.ids.size
+    def places_in_term(self) -> int:
+        return self.order
 
     @property
     def roundings(self) -> int:
@@ -62,17 +64,29 @@ class UniformEdges(eqx.Module):
 
     def coupling_on_support(self, weights: Float[Array, " weights"], x: Vector) -> Vector:
         """One product an edge, from which each row's own component is divided out at the end."""
-        products = functools.reduce(operator.mul, self._gather(x), self._weights(weights))
-        zeros = jnp.zeros_like(x)
-        sums = [zeros.at[rows].add(products, wrap_negative_indices=False) for rows in self.places]
-        return functools.reduce(operator.add, sums) / jnp.where(x > 0, x, 1)
+        columns = [self._weights(weights), *(nodes.astype(jnp.uint32) for nodes in self.places)]
+        # XLA gives each list of additions one core, so a long list goes faster in pieces.
+        count, total = len(self.ids), jnp.zeros_like(x)
+        pieces = int(
+            np.clip(count // max(_LEAST_PIECE, len(x)), 1, _MOST_PIECES if is_local(self) else 1)
+        )
+        for k in range(pieces):
+            part = slice(k * count // pieces, (k + 1) * count // pieces)
+            weight, *places = (column[part] for column in columns)
+            products = functools.reduce(operator.mul, [take(x, nodes) for nodes in places], weight)
+            sums = jnp.zeros_like(x)
+            for rows in places:
+                sums = sums.at[rows].add(products, wrap_negative_indices=False)
+            total += sums / jnp.where(x > 0, x, 1)
+        return total
 
     def plain_monomials(self, x: Vector) -> Terms:
         return _others(self._gather(x), operator.mul)
 
-    def monomials(self, x: Wide) -> Wide:
+    def monomials(self, x: Wide, nudge: Places | None) -> Wide:
         return Wide(
-            self.plain_monomials(x.mantissa), _others(self._gather(x.exponent), operator.add)
+            _others(nudged(self._gather(x.mantissa), nudge), operator.mul),
+            _others(self._gather(x.exponent), operator.add),
         )
 
     def inside(self, blocks: Blocks) -> TermMask:
@@ -81,12 +95,16 @@ class UniformEdges(eqx.Module):
             functools.reduce(operator.and_, [first == labels for labels in others])
         )
 
-    def spread(self, present: TermMask, down: Keys, up: Keys) -> tuple[Keys, Keys]:
-        below = self._to_terms(functools.reduce(jnp.minimum, self._gather(down)))
-        above = jnp.where(present, jnp.concatenate(self._gather(up)), NO_KEY)
-        above = self._to_terms(functools.reduce(jnp.minimum, jnp.split(above, self.order)))
-        least = jnp.full_like(down, NO_KEY).at[self.rows].min
-        return least(jnp.where(present, below, NO_KEY)), least(above)
+    def other_nodes(self) -> Int[Array, "others terms"]:
+        places = self.places
+        return jnp.stack([jnp.concatenate(places[k:] + places[:k]) for k in range(1, self.order)])
+
+    def without_own(self, by_place: Float[Array, "m terms"]) -> Float[Array, "others terms"]:
+        """For each term, the values at the places that follow its own, as in `other_nodes`."""
+        m, count = self.order, len(self.ids)
+        own = np.arange(m)
+        others = by_place.reshape(m, m, count)[(own[1:, None] + own) % m, own[None]]
+        return others.reshape(m - 1, m * count)
 
     def _gather(self, x: Array) -> list[Array]:
         return [take(x, nodes) for nodes in self.places]

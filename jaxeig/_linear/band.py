@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .graph import Mask, first_reached
-from .linear import Vector
+from .._numerics.graph import Mask, first_reached, node_numbers
+from .operators import Vector
 
 WIDTH = 8  # entries kept on each side of the diagonal
 _COLOURS = 2 * WIDTH + 1
@@ -28,16 +28,21 @@ class Ordering(NamedTuple):
     positions: Int[Array, " n"]  # the position of each node
     deep: Bool[Array, ""]
 
+    @staticmethod
+    def of(depth: Int[Array, " n"], groups: Int[Array, " n"]) -> "Ordering":
+        """By group, and within a group by distance from the roots."""
+        nodes = jnp.lexsort((depth, groups)).astype(jnp.int32)
+        positions = jnp.zeros_like(nodes).at[nodes].set(node_numbers(len(nodes)))
+        return Ordering(nodes, positions, is_deep(depth))
 
-def breadth_first(
-    product: Callable[[Vector], Vector], roots: Mask, groups: Array, like: Vector
-) -> tuple[Ordering, Int[Array, " n"]]:
-    """Order the nodes by group, and within a group by their distance to the roots. Give both."""
-    n = len(roots)
-    depth = first_reached(roots, lambda seen: product(seen.astype(like.dtype)) != 0)
-    nodes = jnp.lexsort((depth, groups)).astype(jnp.int32)
-    positions = jnp.zeros_like(nodes).at[nodes].set(jnp.arange(n, dtype=jnp.int32))
-    return Ordering(nodes, positions, jnp.where(depth < n, depth, 0).max() > _DEEP), depth
+
+def distances(product: Callable[[Vector], Vector], roots: Mask, like: Vector) -> Int[Array, " n"]:
+    """The fewest entries of the matrix that lead from each node to a root, or n if none do."""
+    return first_reached(roots, lambda seen: product(seen.astype(like.dtype)) != 0)
+
+
+def is_deep(depth: Int[Array, " n"]) -> Bool[Array, ""]:
+    return jnp.where(depth < len(depth), depth, 0).max() > _DEEP
 
 
 def probe(

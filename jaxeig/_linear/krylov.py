@@ -1,7 +1,7 @@
 """Linear systems given only by their products, solved by Lineax's GMRES in O(n) memory."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,14 @@ import lineax as lx
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._numerics.control import select, when
+from .._numerics.graph import Blocks, Mask, node_numbers
 from . import band
-from .control import select, when
-from .linear import AbstractOperator, Border, Matrix, Solved, SolvedBordered, Vector, shift_for
+from .base import AbstractLinearSolver, Border, Solved, SolvedBordered, shift_for
+from .dense import DenseLU
+from .operators import Map, Operator, Vector, pinned, transposed
 
-Map = Callable[[Vector], Vector]
-
-_STORABLE = 1024  # up to this size, a system on which GMRES stalls is stored and factorised
+_STORABLE = 1024  # up to this many nodes a dense factorisation, which cannot stall, is affordable
 _RESTART = 20
 _MAX_CYCLES = 500
 _PATIENCE = 4  # cycles without a tenth off the residual that count as a stall
@@ -80,18 +81,21 @@ def restarted_gmres(product: Map, precondition: Map, rhs: Vector, rtol: Array | 
     return Solved(state.value * size, converged(state))
 
 
-class Products(AbstractOperator):
-    """M as a linear function. Its diagonal is near 1, so only a deep graph needs the band."""
+class Krylov(AbstractLinearSolver):
+    """GMRES in JAX. M's diagonal is near 1, so only a deep graph needs the band."""
 
-    product: Map
     ordering: band.Ordering
 
-    def _shifted(self, v: Vector) -> Vector:
-        return self.product(v) + shift_for(v.dtype) * v
+    @staticmethod
+    def unordered(dim: int) -> "Krylov":
+        return Krylov(band.Ordering(node_numbers(dim), node_numbers(dim), jnp.array(False)))
 
-    def _approximate_inverse(self, like: Vector) -> Callable[[Vector, bool], Vector]:
+    def along(self, depth: Int[Array, " n"], blocks: Blocks) -> Self:
+        return type(self)(band.Ordering.of(depth, blocks.labels))
+
+    def _approximate_inverse(self, product: Map, like: Vector) -> Callable[[Vector, bool], Vector]:
         def build(_: Array) -> Array:
-            entries = band.probe(self.product, self.ordering, like)
+            entries = band.probe(product, self.ordering, like)
             return band.factorise(entries.at[:, band.WIDTH].add(shift_for(like.dtype)))
 
         deep = self.ordering.deep
@@ -104,59 +108,24 @@ class Products(AbstractOperator):
 
         return inverse
 
-    def solve_bordered(self, rhs: Vector, border: Border, rtol: Float[Array, ""]) -> SolvedBordered:
-        inverse = self._approximate_inverse(rhs)
-        left = inverse(border.weights, True)
-        total = border.blocks.sum(left * border.column)
-        eliminate = border._replace(weights=left / jnp.where(total > 0, total, 1))
+    def solve_bordered(
+        self, matrix: Operator, rhs: Vector, free: Mask, border: Border, rtol: Float[Array, ""]
+    ) -> tuple[SolvedBordered, Self]:
+        inverse = self._approximate_inverse(matrix.product, rhs)
+        product, precondition, mean = border.around(_shifted(matrix.product), inverse)
+        solved = SolvedBordered(*restarted_gmres(product, precondition, rhs, rtol), mean)
+        return when(
+            ~solved.converged, lambda _: _relaxed(matrix.product, rhs, border), solved
+        ), self
 
-        def product(u: Vector) -> Vector:
-            scalar = border.scalar(u)
-            return self._shifted(u - scalar) + border.column * scalar
-
-        def precondition(residual: Vector) -> Vector:
-            scalar = eliminate.scalar(residual)
-            v = inverse(residual - border.column * scalar, False)
-            return v - border.scalar(v) + scalar
-
-        mean_column = 1 / jnp.maximum(eliminate.scalar(jnp.ones_like(rhs)), 1)
-        solved = SolvedBordered(*restarted_gmres(product, precondition, rhs, rtol), mean_column)
-
-        def recover(_: SolvedBordered) -> SolvedBordered:
-            if len(rhs) <= _STORABLE:
-                return self._stored(rhs).solve_bordered(rhs, border, rtol)
-            return self._relax_bordered(rhs, border)
-
-        return when(~solved.converged, recover, solved)
-
-    def _stored(self, like: Vector) -> Matrix:
-        return Matrix(lax.map(self.product, jnp.eye(len(like), dtype=like.dtype)).T)
-
-    def _relax_bordered(self, rhs: Vector, border: Border) -> SolvedBordered:
-        """A rough solution where GMRES stalls. It makes the headway of as many power sweeps."""
-        sides = jnp.stack([rhs, border.column])
-
-        def relax(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            values = carry[0] + 0.75 * carry[1]
-            return values, sides - lax.map(self.product, values)
-
-        (v, drift), (rate, column) = lax.fori_loop(0, _RELAXATIONS, relax, (0 * sides, sides))
-        # The node that grew most belongs to the dominant part, and its rate gives the scalar.
-        leader = (v == border.blocks.max(v)) & (border.column > 0)
-        rows = jnp.stack([rate, column, jnp.ones_like(v)])
-        rate, column, leaders = border.blocks.sum(jnp.where(leader, rows, 0))
-        scalar = rate / jnp.where(column > 0, column, 1)
-        v = v - scalar * drift
-        mean = jnp.where(column > 0, column / jnp.maximum(leaders, 1), 1)
-        return SolvedBordered(v - border.scalar(v) + scalar, jnp.array(False), mean)
-
-    def solve(self, rhs: Vector, transpose: bool) -> Solved:
-        inverse = self._approximate_inverse(rhs)
+    def solve(
+        self, matrix: Operator, rhs: Vector, free: Mask, blocks: Blocks, transpose: bool
+    ) -> Solved:
+        ordered = self.along(band.distances(matrix.product, ~free, rhs), blocks)
+        inverse = ordered._approximate_inverse(pinned(matrix.product, free), rhs)
+        product = _shifted(pinned(matrix.product, free))
+        product = transposed(product) if transpose else product
         rtol = 64 * shift_for(rhs.dtype)
-
-        def product(v: Vector) -> Vector:
-            return jax.linear_transpose(self._shifted, v)(v)[0] if transpose else self._shifted(v)
-
         solved = restarted_gmres(product, lambda v: inverse(v, transpose), rhs, rtol)
 
         # GMRES is accurate relative to the largest component. Relaxation passes only nonnegative
@@ -173,9 +142,33 @@ class Products(AbstractOperator):
             running &= jnp.isfinite(change).all()
             return _Relaxed(state.value + change, converged, running, state.trips + 1)
 
-        storable = len(rhs) <= _STORABLE
-        start = _Relaxed(*solved, solved.converged | (not storable), jnp.int32(0))
-        solved = Solved(*lax.while_loop(lambda state: state.running, relax, start)[:2])
-        if not storable:
-            return solved
-        return when(~solved.converged, lambda _: self._stored(rhs).solve(rhs, transpose), solved)
+        start = _Relaxed(*solved, jnp.array(True), jnp.int32(0))
+        return Solved(*lax.while_loop(lambda state: state.running, relax, start)[:2])
+
+
+def portable_solver(dim: int) -> AbstractLinearSolver:
+    """The best solver that needs no host."""
+    return DenseLU() if dim <= _STORABLE else Krylov.unordered(dim)
+
+
+def _shifted(product: Map) -> Map:
+    return lambda v: product(v) + shift_for(v.dtype) * v
+
+
+def _relaxed(product: Map, rhs: Vector, border: Border) -> SolvedBordered:
+    """A rough solution where GMRES stalls. It makes the headway of as many power sweeps."""
+    sides = jnp.stack([rhs, border.column])
+
+    def relax(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        values = carry[0] + 0.75 * carry[1]
+        return values, sides - lax.map(product, values)
+
+    (v, drift), (rate, column) = lax.fori_loop(0, _RELAXATIONS, relax, (0 * sides, sides))
+    # The node that grew most belongs to the dominant part, and its rate gives the scalar.
+    leader = (v == border.blocks.max(v)) & (border.column > 0)
+    rows = jnp.stack([rate, column, jnp.ones_like(v)])
+    rate, column, leaders = border.blocks.sum(jnp.where(leader, rows, 0))
+    scalar = rate / jnp.where(column > 0, column, 1)
+    v = v - scalar * drift
+    mean = jnp.where(column > 0, column / jnp.maximum(leaders, 1), 1)
+    return SolvedBordered(v - border.scalar(v) + scalar, jnp.array(False), mean)

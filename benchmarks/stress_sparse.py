@@ -1,0 +1,80 @@
+"""The stress test's large sparse tensors: one size and dtype at a time, padded to one shape."""
+
+import sys
+from collections import Counter
+from types import SimpleNamespace
+
+import audit
+import jax
+import networks
+import numpy as np
+
+import jaxeig
+from jaxeig._checks import pose
+from jaxeig._solve import _answer
+
+# Each order and number of nodes, and its share of the tensors.
+SHAPES = {
+    (2, 1100): 0.28,
+    (2, 3000): 0.2,
+    (2, 8000): 0.1,
+    (2, 20_000): 0.05,
+    (3, 1100): 0.17,
+    (3, 4000): 0.1,
+    (3, 20_000): 0.03,
+    (4, 1500): 0.07,
+}
+
+
+def padded(network):
+    missing = networks.STRESS_ENTRIES * network.dim - len(network.values)
+    indices, values = (
+        np.pad(network.indices, ((0, missing), (0, 0))),
+        np.pad(network.values, (0, missing)),
+    )
+    return jaxeig.SparseTensor(indices, values, network.dim)
+
+
+@jax.jit
+def solve(tensor):
+    def value(values):
+        pair = jaxeig.dominant_eigenpair(
+            jaxeig.SparseTensor(tensor.indices, values, tensor.dim), throw=False
+        )
+        return pair.value, pair
+
+    return jax.grad(value, has_aux=True)(tensor.values)
+
+
+@jax.jit
+def _every_block(tensor):
+    return jaxeig.Homotopy(rtol=1e-14)._solve_every_block(pose(tensor, None)[0])[1]
+
+
+def hints(tensor, vector):
+    """Vectors to bound the eigenvalue at. The later ones have their tails, and the other blocks."""
+    yield np.frexp(vector)
+    yield jax.device_get(_answer(tensor, jaxeig.Homotopy(), None).x)
+    yield jax.device_get(_every_block(tensor))
+
+
+def verdict(network, rtol):
+    tensor = padded(network)
+    gradient, pair = jax.device_get(solve(tensor))
+    found = SimpleNamespace(**vars(pair), successful=not jaxeig.RESULTS[pair.result])
+    with np.errstate(all="ignore"):
+        gradient = gradient[: len(network.values)]
+        return audit.check(network, found, gradient, hints(tensor, pair.vector), rtol)
+
+
+def run(dtype, order, n, count, seed):
+    counts = Counter()
+    for k in range(count):
+        network, kind = networks.hard_network(
+            np.random.default_rng([seed, order, n, k]), order, n, dtype
+        )
+        found = verdict(network, 1e-11 if dtype == np.float64 else 1e-3)
+        if found != "right":
+            print(f"{dtype.__name__}, ({order}, {n}), number {k}, {kind}: {found}", file=sys.stderr)
+        counts[found.split(":")[0]] += 1
+    return counts

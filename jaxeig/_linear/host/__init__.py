@@ -1,0 +1,1 @@
+"""The NumPy and SciPy side of `SparseLU`. It computes in float64, whatever the dtype."""

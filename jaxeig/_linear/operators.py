@@ -1,0 +1,78 @@
+"""The matrix M of a linear system, in the three forms that differentiation can give it.
+
+M has nonpositive entries off its diagonal, and is similar to a matrix whose row sums are
+nonnegative. It is singular on a block whose rows sum to zero.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._numerics.graph import Mask, take
+from .._numerics.links import Links
+
+Vector = Float[Array, " n"]
+Map = Callable[[Vector], Vector]
+
+COLUMNS_AT_ONCE = 256  # bounds the memory of storing a matrix that is given by its products
+
+
+class Stored(NamedTuple):
+    """All n² entries."""
+
+    array: Float[Array, "n n"]
+
+    def product(self, v: Vector) -> Vector:
+        return jnp.matmul(self.array, v, precision="highest")
+
+    def stored(self, like: Vector) -> Float[Array, "n n"]:
+        return self.array
+
+
+class Entries(NamedTuple):
+    """`diagonal`, less a value for each link. Where there is no link, it comes off the diagonal."""
+
+    links: Links
+    values: Float[Array, "width *terms"]
+    diagonal: Vector
+
+    def scaled(self, rows: Vector, columns: Vector) -> "Entries":
+        values = take(rows, self.links.rows)[None] * self.values * take(columns, self.links.ends())
+        return Entries(self.links, values, rows * self.diagonal * columns)
+
+    def product(self, v: Vector) -> Vector:
+        terms = (self.values * take(v, self.links.ends())).sum(axis=0)
+        return self.diagonal * v - jnp.zeros_like(v).at[self.links.rows].add(terms)
+
+    def stored(self, like: Vector) -> Float[Array, "n n"]:
+        rows = jnp.broadcast_to(self.links.rows, self.values.shape)
+        links = jnp.zeros((len(like),) * 2, like.dtype).at[rows, self.links.ends()].add(self.values)
+        return jnp.diag(self.diagonal) - links
+
+
+class Products(NamedTuple):
+    """Only the map v ↦ M v."""
+
+    product: Map
+
+    def stored(self, like: Vector) -> Float[Array, "n n"]:
+        if len(like) <= COLUMNS_AT_ONCE:
+            return jax.jacfwd(self.product)(like)
+        identity = jnp.eye(len(like), dtype=like.dtype)
+        return lax.map(self.product, identity, batch_size=COLUMNS_AT_ONCE // 8).T
+
+
+Operator = Stored | Entries | Products
+
+
+def pinned(product: Map, free: Mask) -> Map:
+    """The matrix with the identity in the rows and columns that are not free."""
+    return lambda v: jnp.where(free, product(jnp.where(free, v, 0)), v)
+
+
+def transposed(product: Map) -> Map:
+    return lambda v: jax.linear_transpose(product, v)(v)[0]

@@ -1,0 +1,148 @@
+"""Work that SciPy does far faster than XLA, called from inside a compiled program.
+
+Every such call has a portable twin in pure JAX. Which of the two goes into the program is decided
+when it is lowered: the callback serves one CPU device, and the twin serves accelerators, sharded
+arrays and `jax.export`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jaxtyping import Array
+
+T = TypeVar("T")
+Flat = Callable[..., Sequence[Any]]
+
+_call = Primitive("jaxeig_on_host")
+_call.multiple_results = True
+
+
+def is_local(tree: Any) -> bool:
+    """Whether these arrays are on one CPU device, as far as tracing can tell."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    meshes = [jax.typeof(array).sharding.mesh for array in arrays]
+    meshes.append(jax.sharding.get_abstract_mesh())
+    return jax.default_backend() == "cpu" and all(mesh.size <= 1 for mesh in meshes)
+
+
+def on_host(
+    host: Callable[..., Any],
+    portable: Callable[..., T],
+    *arguments: Any,
+    like: T,
+    stacks: bool = False,
+) -> T:
+    """`host(*arguments)` on NumPy arrays, or else `portable(*arguments)`. It has no derivative.
+
+    Neither function may close over an array. The output has the shapes and dtypes of `like`. Under
+    `vmap` the host takes the members in turn, unless only the last array is batched and `stacks`
+    says that the host takes leading axes on that one.
+    """
+    if not is_local(arguments):
+        return portable(*arguments)
+    arrays, inputs = jax.tree.flatten(arguments)
+    expected, outputs = jax.tree.flatten(like)
+    dtypes = [jnp.result_type(leaf) for leaf in expected]
+
+    def flat_host(*arrays: np.ndarray) -> list[np.ndarray]:
+        with np.errstate(all="ignore"):
+            found = jax.tree.leaves(host(*inputs.unflatten(arrays)))
+            return [_to_words(np.asarray(a, dtype)) for a, dtype in zip(found, dtypes, strict=True)]
+
+    def flat_portable(*arrays: Array) -> list[Array]:
+        found = jax.tree.leaves(portable(*inputs.unflatten(arrays)))
+        return [_to_words(jnp.asarray(a, dtype)) for a, dtype in zip(found, dtypes, strict=True)]
+
+    shapes = jax.eval_shape(lambda leaves: [_to_words(leaf) for leaf in leaves], expected)
+    avals = tuple(jax.core.ShapedArray(shape.shape, shape.dtype) for shape in shapes)
+    words = _call.bind(
+        *map(lax.stop_gradient, map(jnp.asarray, arrays)),
+        host=flat_host,
+        portable=flat_portable,
+        avals=avals,
+        stacks=stacks,
+    )
+    return outputs.unflatten(map(lax.bitcast_convert_type, words, dtypes))
+
+
+def _to_words(array: Any) -> Any:
+    """Split 64-bit numbers in two. JAX would narrow them on a thread that has x64 off."""
+    if array.dtype.itemsize < 8:
+        return array
+    if isinstance(array, np.ndarray):
+        return np.ascontiguousarray(array[..., None]).view(np.uint32)
+    return lax.bitcast_convert_type(array, np.uint32)
+
+
+@_call.def_impl
+def _run(*arrays: Array, host: Flat, **_: Any) -> list[Array]:
+    return [jnp.asarray(output) for output in host(*map(np.asarray, arrays))]
+
+
+@_call.def_abstract_eval
+def _shapes(*_: Any, avals: tuple, **__: Any) -> tuple:
+    return avals
+
+
+def _lower(context: Any, *operands: Any, host: Flat, portable: Flat, **_: Any) -> Any:
+    module = context.module_context
+    if (
+        tuple(module.platforms) != ("cpu",)
+        or getattr(module.axis_context, "num_devices", None) != 1
+        or module.lowering_parameters.for_export
+    ):
+        return mlir.lower_fun(portable)(context, *operands)
+    return mlir.emit_python_callback(
+        context,
+        host,
+        None,
+        list(operands),
+        context.avals_in,
+        context.avals_out,
+        has_side_effect=False,
+        returns_token=False,
+    )[0]
+
+
+def _batch(
+    arrays: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    host: Flat,
+    portable: Flat,
+    avals: tuple,
+    stacks: bool,
+) -> tuple[Sequence[Array], list[int]]:
+    arrays = [a if k is None else jnp.moveaxis(a, k, 0) for a, k in zip(arrays, axes, strict=True)]
+    axes = tuple(None if axis is None else 0 for axis in axes)
+    size = len(arrays[axes.index(0)])
+    stacks = stacks and axes.index(0) == len(axes) - 1
+    avals = tuple(jax.core.ShapedArray((size, *aval.shape), aval.dtype) for aval in avals)
+
+    def in_turn(*arrays: np.ndarray) -> list[np.ndarray]:
+        outputs = [np.empty(aval.shape, aval.dtype) for aval in avals]
+        for k in range(size):
+            member = [a if axis is None else a[k] for a, axis in zip(arrays, axes, strict=True)]
+            for output, found in zip(outputs, host(*member), strict=True):
+                output[k] = found
+        return outputs
+
+    outputs = _call.bind(
+        *arrays,
+        host=host if stacks else in_turn,
+        portable=jax.vmap(portable, axes),
+        avals=avals,
+        stacks=stacks,
+    )
+    return outputs, [0] * len(outputs)
+
+
+mlir.register_lowering(_call, _lower)
+batching.primitive_batchers[_call] = _batch

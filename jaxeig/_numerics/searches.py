@@ -1,0 +1,53 @@
+"""The searches of `links.py` on the host, in time proportional to the number of links."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+
+def rows_of(matrix: csr_array) -> np.ndarray:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(len(matrix.indptr) - 1, dtype=np.int32), np.diff(matrix.indptr))
+
+
+def _graph(tails: np.ndarray, heads: np.ndarray, n: int) -> csr_array:
+    """Without the links from -1. Repeats are merged, since SciPy's search never ends on them."""
+    if tails.min(initial=0) < 0:
+        present = tails >= 0
+        tails, heads = tails[present], heads[present]
+    return csr_array((np.ones(len(tails)), (tails, heads)), (n, n))
+
+
+def _pairs(links: Any) -> tuple[np.ndarray, np.ndarray]:
+    return links.columns.ravel(), np.broadcast_to(links.rows, links.columns.shape).ravel()
+
+
+def components(links: Any, blocks: Any) -> np.ndarray:
+    """A label for each node's strongly connected component."""
+    n, (columns, rows) = len(blocks.labels), _pairs(links)
+    return connected_components(_graph(columns, rows, n), connection="strong")[1]
+
+
+def first_fed(links: Any, start: np.ndarray) -> np.ndarray:
+    """See `Links.first_fed`."""
+    n, (columns, rows) = len(start), _pairs(links)
+    if len(links.columns) == 1:
+        graph, roots = _graph(columns, rows, n), np.flatnonzero(start)
+        return np.minimum(dijkstra(graph, indices=roots, unweighted=True, min_only=True), n)
+
+    present, count = np.flatnonzero(columns >= 0), links.rows.size
+    uses = csr_array((np.ones(len(present), bool), (columns[present], present % count)), (n, count))
+    missing = np.bincount(uses.indices, minlength=count)
+    rounds, frontier, done = np.where(start, 0, n), np.flatnonzero(start), 0
+    while len(frontier):
+        done += 1
+        ends = uses.indptr[frontier + 1]
+        lengths = ends - uses.indptr[frontier]
+        terms = uses.indices[np.repeat(ends - lengths.cumsum(), lengths) + np.arange(lengths.sum())]
+        np.subtract.at(missing, terms, 1)
+        fed = rows[terms[missing[terms] == 0]]
+        frontier = np.unique(fed[rounds[fed] == n])
+        rounds[frontier] = done
+    return rounds

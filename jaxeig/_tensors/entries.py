@@ -1,0 +1,83 @@
+"""The terms of a tensor that is given entry by entry."""
+
+import abc
+import functools
+import operator
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from .._numerics.graph import Blocks, take
+from .._numerics.wide import Wide
+from .base import Inspection
+from .terms import AbstractTermTensor, Places, TermMask, Terms, nudged
+
+
+class AbstractEntryTensor(AbstractTermTensor):
+    """Each of `values` is one term, or part of the diagonal."""
+
+    if TYPE_CHECKING:
+        values: Terms
+
+    @abc.abstractmethod
+    def _axes(self) -> list[Int[Array, " *terms"]]:
+        """Each entry's index along each axis."""
+
+    @abc.abstractmethod
+    def _in_range(self) -> Bool[Array, ""]:
+        """Whether every index is valid."""
+
+    @property
+    def _places(self) -> int:
+        return self.order - 1
+
+    @property
+    def _dtype(self) -> jnp.dtype:
+        return self.values.dtype
+
+    def _columns(self, x: Array) -> list[Array]:
+        return [take(x, axis) for axis in self._axes()[1:]]
+
+    def _on_diagonal(self) -> TermMask:
+        same = [axis == self._rows() for axis in self._axes()[1:]]
+        return functools.reduce(operator.and_, same)
+
+    def _rows(self) -> Int[Array, " *terms"]:
+        return self._axes()[0]
+
+    def _coefficients(self) -> Terms:
+        return jnp.where(self._on_diagonal(), 0, self.values)
+
+    def _diagonal_terms(self) -> tuple[Array, Array]:
+        return self._rows(), jnp.where(self._on_diagonal(), self.values, 0)
+
+    def _monomials(self, x: Wide, nudge: Places | None = None) -> Wide:
+        return Wide(
+            functools.reduce(operator.mul, nudged(self._columns(x.mantissa), nudge)),
+            functools.reduce(operator.add, self._columns(x.exponent)),
+        )
+
+    def _inside(self, blocks: Blocks) -> TermMask:
+        own = take(blocks.labels, self._rows())
+        return functools.reduce(operator.and_, [own == c for c in self._columns(blocks.labels)])
+
+    def _sources(self) -> Int[Array, "width *terms"]:
+        return jnp.stack(self._axes()[1:])
+
+    def _term_counts(self) -> Int[Array, " n"]:
+        return self._add((self._coefficients() > 0).astype(jnp.int32))
+
+    def _term_roundings(self) -> int:
+        return self.order
+
+    def _inspect(self) -> Inspection:
+        coefficients = self._coefficients()
+        return Inspection(
+            finite=jnp.isfinite(self.values).all() & jnp.isfinite(self.diagonal()).all(),
+            nonnegative=~(coefficients < 0).any(),
+            blocks=Blocks.single(self.dim),
+            blocks_known=jnp.array(False),
+            row_sums=self._add(coefficients),
+            in_range=self._in_range(),
+        )

@@ -1,0 +1,310 @@
+"""Networks that need a sparse factorisation or an iteration, against independent truth."""
+
+from types import SimpleNamespace
+
+import audit
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import networks
+import numpy as np
+import pytest
+from helpers import assert_holds, central_difference
+from stress_sparse import padded, solve, verdict
+
+import jaxeig
+from jaxeig import Homotopy, Hypergraph, SparseTensor, dominant_eigenpair, dominant_eigenvalue
+from jaxeig._linear.host import factors, fill
+
+N = 1600  # with `padded`, the matrices of this size share one compiled solver
+
+
+def seeded(kind, n=N, **options):
+    return kind(n, np.random.default_rng(0), **options)
+
+
+def test_a_current_on_a_lattice_matches_its_closed_form():
+    pair = solve(padded(seeded(networks.drift)))[1]
+    assert_holds(pair, 4 * np.sqrt(np.longdouble(0.75)) * np.cos(np.longdouble(np.pi) / 41) - 4)
+    steps = np.arange(1, 41)
+    line = np.sin(steps * np.pi / 41) / 3 ** (steps / 2)
+    np.testing.assert_allclose(pair.vector, np.outer(line, line).ravel() / (line @ line), rtol=1e-9)
+
+
+def test_a_stationary_distribution_is_right_down_its_tail():
+    vector = solve(padded(seeded(networks.birth_death)))[1].vector
+    np.testing.assert_allclose(vector / vector[0], 0.95 ** np.arange(N), rtol=1e-8)
+
+
+@pytest.mark.parametrize("kind", [networks.roads, networks.weighted_lattice, networks.tree])
+def test_a_localised_vector_takes_few_factorisations(kind):
+    network = seeded(kind).plus_diagonal(0.0)
+    assert verdict(network, 1e-11) == "right"
+    assert solve(padded(network))[1].stats["newton_steps"] <= 4
+
+
+@pytest.mark.parametrize(
+    ("order", "dtype", "rtol", "count"),
+    [(2, np.float64, 1e-11, 100), (3, np.float64, 1e-11, 30), (2, np.float32, 1e-3, 30)],
+)
+def test_hard_networks_and_their_gradients(order, dtype, rtol, count):
+    for k in range(count):
+        network, kind = networks.hard_network(np.random.default_rng([1, order, k]), order, N, dtype)
+        assert verdict(network, rtol) == "right", kind
+
+
+def test_the_audit_notices_faults():
+    network = seeded(networks.roads).plus_diagonal(0.0)
+    gradient, pair = jax.device_get(solve(padded(network)))
+    gradient, tail = gradient[: len(network.values)], pair.vector == pair.vector.min()
+
+    def audited(gradient, **changes):
+        found = SimpleNamespace(**vars(pair) | changes, successful=True)
+        return audit.check(network, found, gradient, [np.frexp(pair.vector)], 1e-11)
+
+    assert audited(gradient) == "right"
+    assert "outside" in audited(gradient, lower=pair.lower - 1e-9, upper=pair.upper - 1e-9)
+    assert "row" in audited(gradient, vector=pair.vector * (1 + 1e-6 * tail))
+    assert "balance" in audited(gradient * (1 + 1e-6 * tail[network.indices[:, 0]]))
+
+
+def test_nodes_upstream_of_a_tail_beyond_the_range_leave_the_gradient_finite():
+    """A path whose vector falls 20 decades a step depends, at its far end, on a ring of zeros."""
+    line, ring = np.arange(N - 10), np.arange(N - 10, N)
+    pairs = np.r_[np.c_[line[1:], line[:-1]], np.c_[line[:-1], line[1:]]]
+    pairs = np.r_[pairs, np.c_[ring, np.roll(ring, 1)], np.c_[line[-10:], ring]]
+    network = networks.directed(pairs, N, 1e-10).plus_diagonal(1e10 * (np.arange(N) == 0))
+    assert verdict(network, 1e-11) == "right"
+
+
+@pytest.mark.parametrize("kind", [networks.weighted_lattice, networks.scale_free, networks.cube])
+def test_the_estimate_of_fill_is_an_upper_bound(kind):
+    matrix = _dominant(seeded(kind))
+    cost, actual = fill.estimate(fill.undirected(matrix)), factors.Factors(matrix, None)._lu.nnz
+    assert actual <= cost.entries <= 10 * actual
+
+
+def _dominant(network):
+    indices, values, n = network.plus_diagonal(-2 * network.values.sum())
+    return fill.csr_array((-values, tuple(indices.T.astype(np.int32))), (n, n))
+
+
+@pytest.fixture
+def fills(monkeypatch):
+    """The entries in the factors of every sparse factorisation."""
+    found, splu = [], factors.splu
+
+    def recorded(*arguments, **options):
+        found.append((lu := splu(*arguments, **options)).nnz)
+        return lu
+
+    monkeypatch.setattr(factors, "splu", recorded)
+    return found
+
+
+@pytest.mark.parametrize("decades", [0, 6])
+@pytest.mark.parametrize("kind", [networks.tendrils, networks.queues, networks.communities])
+def test_no_factorisation_outgrows_the_memory(kind, decades, fills, monkeypatch):
+    monkeypatch.setattr(fill, "most_entries", lambda: 10 * N)
+    network = seeded(kind, degree=8) if kind is networks.communities else seeded(kind)
+    sizes = 10 ** (decades * np.random.default_rng(0).random(len(network.values)))
+    network = network._replace(values=network.values * sizes).plus_diagonal(0.0)
+    assert verdict(network, 1e-11) == "right"
+    assert max(fills, default=0) <= 10 * N
+
+
+def test_an_acyclic_graph_does_not_fill_in(fills):
+    network = seeded(networks.acyclic)
+    assert verdict(network, 1e-11) == "right"
+    assert fills and max(fills) <= len(network.values) + N
+
+
+def test_a_hub_is_eliminated_last(fills):
+    network = seeded(networks.path)
+    hub = networks.undirected(np.c_[np.zeros(N - 2, int), np.arange(2, N)], N, 1e-6)
+    both = networks.directed(
+        np.r_[network.indices, hub.indices], N, np.r_[network.values, hub.values]
+    )
+    assert verdict(both.plus_diagonal(0.0), 1e-11) == "right"
+    assert fills and max(fills) <= 7 * N
+
+
+@pytest.mark.parametrize("cut", ["none", "one way", "both ways"])
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_a_well_mixed_matrix_is_irreducible_only_if_it_is(cut, shuffled):
+    """Two halves with equal row sums have a positive eigenvector, however they are joined."""
+    rng, half = np.random.default_rng(0), N // 2
+    rows = np.repeat(np.arange(N), 12)
+    columns = rng.integers(0, half, len(rows)) + half * (rows >= half)
+    crossing = {"none": rows >= 0, "one way": rows >= half, "both ways": rows < 0}[cut]
+    columns = np.where(crossing & (rng.random(len(rows)) < 0.5), (columns + half) % N, columns)
+    pairs = np.c_[rows, columns][rng.permutation(len(rows)) if shuffled else slice(None)]
+    gradient, pair = solve(padded(networks.directed(pairs, N).plus_diagonal(0.0)))
+    assert_holds(pair, 12)
+    assert (pair.vector > 0).sum() == (half if cut == "both ways" else N)
+    assert (gradient[len(rows) :][:N] > 0).sum() == (N if cut == "none" else half)
+
+
+def test_a_traced_index_out_of_range_is_reported_from_a_large_tensor():
+    tensor = padded(seeded(networks.roads))
+    for place, index in [((5, 0), N), ((5, 0), -1), ((7, 1), N + 5), ((7, 1), -3)]:
+        broken = eqx.tree_at(lambda t: t.indices, tensor, tensor.indices.at[place].set(index))
+        gradient, pair = solve(broken)
+        assert pair.result == jaxeig.RESULTS.index_out_of_range and not gradient.any()
+
+
+def small_lattice(seed=0):
+    network = networks.weighted_lattice(144, np.random.default_rng(seed))
+    return network._replace(values=network.values * np.linspace(1, 2, len(network.values)))
+
+
+def as_matrix(network):
+    matrix = np.zeros((network.dim,) * 2)
+    np.add.at(matrix, tuple(network.indices.T), network.values)
+    return matrix
+
+
+def by_lapack(network):
+    """The eigenvalue and its gradient in the values."""
+    values, right = np.linalg.eig(as_matrix(network))
+    k, (rows, columns) = values.real.argmax(), network.indices.T
+    return values[k].real, (np.linalg.inv(right)[k, rows] * right[columns, k]).real
+
+
+def value_and_gradient(indices, values, solver=Homotopy(), dim=144):
+    def value(values):
+        return dominant_eigenvalue(SparseTensor(indices, values, dim), solver, throw=False)
+
+    return jax.value_and_grad(value)(values)
+
+
+@pytest.mark.parametrize("method", ["dense", "sparse", "krylov"])
+def test_each_linear_solver_can_be_forced(method, fills):
+    network, solver = small_lattice(), Homotopy(linear_solver=method)
+    found = jax.jit(lambda i, v: value_and_gradient(i, v, solver))(*network[:2])
+    for ours, truth in zip(found, by_lapack(network), strict=True):
+        np.testing.assert_allclose(ours, truth, rtol=1e-9, atol=1e-13)
+    assert bool(fills) == (method == "sparse")
+
+
+def test_a_linear_solver_that_cannot_serve_is_refused():
+    with pytest.raises(ValueError, match='"auto", "dense", "sparse", "krylov", not \'lu\''):
+        Homotopy(linear_solver="lu")
+    with pytest.raises(ValueError, match="needs a SparseTensor or a Hypergraph"):
+        dominant_eigenpair(np.ones((2, 2)), Homotopy(linear_solver="sparse"))
+    with pytest.raises(ValueError, match="up to 20,000 nodes, not 30,000"):
+        dominant_eigenpair(SparseTensor([[0, 1]], [1.0], 30_000), Homotopy(linear_solver="dense"))
+
+
+def test_nested_vmap_over_values_and_traced_indices():
+    names = [np.random.default_rng(k).permutation(144) for k in range(2)]
+    indices = np.stack([name[small_lattice().indices] for name in names])
+    values = np.stack([small_lattice(seed).values for seed in range(3)])
+    values[2, ::3] = 0  # reducible
+    batched = jax.vmap(jax.vmap(value_and_gradient, (None, 0)), (0, None))
+    found, gradients = jax.jit(batched)(indices, values)
+    for i, k in np.ndindex(2, 3):
+        truth, gradient = by_lapack(networks.Network(indices[i], values[k], 144))
+        np.testing.assert_allclose(found[i, k], truth, rtol=1e-12)
+        np.testing.assert_allclose(gradients[i, k], gradient, atol=1e-9)
+
+
+def test_a_hessian_shares_its_factorisations(fills):
+    network = small_lattice()
+
+    def value(shift):
+        return dominant_eigenvalue(jaxeig.add_diagonal(SparseTensor(*network), shift))
+
+    def gradient(shift):
+        return by_lapack(network.plus_diagonal(shift))[1][-144:]
+
+    hessian, direction = jax.jit(jax.hessian(value))(np.zeros(144)), np.cos(np.arange(144))
+    expected = central_difference(gradient, np.zeros(144), direction)
+    np.testing.assert_allclose(hessian @ direction, expected, atol=1e-7)
+    assert 0 < len(fills) < 12
+
+
+@pytest.mark.parametrize("n", [300, 1100])
+def test_an_exported_program_needs_no_host(n):
+    network = seeded(networks.roads, n)
+    function = jax.jit(lambda indices, values: value_and_gradient(indices, values, dim=n))
+    # Lineax's GMRES calls a LAPACK routine that JAX does not yet promise to keep.
+    unchecked = [jax.export.DisabledSafetyCheck.custom_call("lapack_dormqr_ffi")] * (n > 1024)
+    exported = jax.export.export(function, disabled_checks=unchecked)(*network[:2])
+    value, gradient = exported.call(*network[:2])
+    values, vectors = np.linalg.eigh(as_matrix(network))
+    np.testing.assert_allclose(value, values[-1], rtol=1e-12)
+    np.testing.assert_allclose(gradient, vectors[network.indices, -1].prod(axis=1), atol=1e-10)
+
+
+class Diffusion(jaxeig.AbstractTensor):
+    """A user's own tensor: a path, with a bias."""
+
+    rate: jax.Array
+    dim: int = eqx.field(static=True)
+    order = 2
+
+    def diagonal(self):
+        return jnp.zeros(self.dim)
+
+    def coupling(self, x):
+        return self.rate * jnp.append(x[1:], 0) + jnp.append(0, x[:-1])
+
+
+@pytest.mark.parametrize("n", [300, 1100])
+def test_a_users_own_tensor_needs_no_host(n):
+    def value(rate):
+        return dominant_eigenvalue(Diffusion(rate, n), throw=False)
+
+    lowered = jax.jit(jax.value_and_grad(value)).lower(jnp.array(1.1))
+    truth = 2 * np.sqrt(1.1) * np.cos(np.pi / (n + 1))
+    np.testing.assert_allclose(lowered.compile()(jnp.array(1.1)), [truth, truth / 2.2], rtol=1e-9)
+    assert "callback" not in lowered.as_text()
+
+
+def _hypergraph(kind, weights=None):
+    """Two surfaces, of which one feeds the other if the edges are directed."""
+    triangles = np.unique(np.sort(seeded(networks.mesh, 100).indices), axis=0)
+    triangles = np.r_[triangles, 100 + triangles[::2]].tolist()
+    if kind == "directed":
+        turns = [(t[:k] + t[k + 1 : 2 + k % 2], [t[k]]) for t in triangles for k in range(3)]
+        return Hypergraph.from_directed_edges([*turns, ([0, 1], [100, 101])], weights)
+    edges = [t[: 2 + k % 2] for k, t in enumerate(triangles)] if kind == "mixed" else triangles
+    return Hypergraph.from_edges(edges, weights)
+
+
+@pytest.mark.parametrize("kind", ["uniform", "mixed", "directed"])
+def test_adjusted_hypergraphs_hold_in_every_row(kind):
+    graph, rng = _hypergraph(kind), np.random.default_rng(0)
+    n, weights = graph.dim, rng.uniform(0.5, 2, len(graph.weights))
+    scale, shift = rng.uniform(0.5, 2, n) * (np.arange(n) != 7), -rng.random(n)
+
+    def adjusted(weights):
+        weighted = eqx.tree_at(lambda g: g.weights, graph, weights)
+        return jaxeig.add_diagonal(jaxeig.scale_rows(weighted, scale), shift)
+
+    def value(weights):
+        pair = dominant_eigenpair(adjusted(weights))
+        return pair.value, pair
+
+    both, direction = (
+        jax.jit(jax.value_and_grad(value, has_aux=True)),
+        rng.normal(size=len(weights)),
+    )
+    (_, pair), gradient = both(weights)
+    assert pair.stats["newton_steps"] > 0 and (pair.vector == 0).any()
+    rows = jaxeig.contract(adjusted(weights), pair.vector)
+    np.testing.assert_allclose(rows, pair.value * pair.vector**2, rtol=1e-11)
+    expected = central_difference(lambda w: both(w)[0][0], weights, direction)
+    np.testing.assert_allclose(gradient @ direction, expected, atol=1e-7)
+
+
+def test_float64_within_a_context_alone():
+    """The host is called on another thread, which does not see the context."""
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            pair = jax.device_get(solve(padded(seeded(networks.drift))))[1]
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert pair.upper - pair.lower < 1e-12
