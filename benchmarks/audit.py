@@ -5,6 +5,8 @@ which they are taken may come from anywhere. The gradient is checked against the
 define it: its products with the entries are a flow that balances at every node.
 """
 
+import itertools
+
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
@@ -54,10 +56,13 @@ def check(network, pair, gradient, hints, rtol):
     labels, inside = blocks(entries[0], n)
     within = entries[0][inside], entries[1][inside]
     low, high = np.full((2, labels.max() + 1), [[-np.inf], [np.inf]], LONG)
-    for mantissa, exponent in hints:
-        ratios = _add(
-            within[0][:, 0], _terms(*within, np.where(mantissa > 0, mantissa, 1), exponent), n
-        )
+    ones = np.frexp(np.ones(n))
+    # A matrix has the eigenvalue of its transpose, so a generator's column sums bound it tightly.
+    sides = [within[0], within[0][:, ::-1]] if indices.shape[1] == 2 else [within[0]]
+    trials = itertools.chain([(side, ones) for side in sides], ((within[0], x) for x in hints))
+    for side, (mantissa, exponent) in trials:
+        terms = _terms(side, within[1], np.where(mantissa > 0, mantissa, 1), exponent)
+        ratios = _add(side[:, 0], terms, n)
         error = _SLACK * (ratios + np.abs(diagonal) * (ratios > 0))
         least, greatest = np.full((2, len(low)), [[np.inf], [-np.inf]], LONG)
         np.minimum.at(least, labels, diagonal + ratios - error)

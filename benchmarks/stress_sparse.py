@@ -5,6 +5,7 @@ from collections import Counter
 from types import SimpleNamespace
 
 import audit
+import equinox as eqx
 import jax
 import networks
 import numpy as np
@@ -46,16 +47,17 @@ def solve(tensor):
     return jax.grad(value, has_aux=True)(tensor.values)
 
 
-@jax.jit
-def _every_block(tensor):
-    return jaxeig.Homotopy(rtol=1e-14)._solve_every_block(pose(tensor, None)[0])[1]
+@eqx.filter_jit
+def _every_block(tensor, solver):
+    return solver._solve_every_block(pose(tensor, None)[0])[1]
 
 
 def hints(tensor, vector):
     """Vectors to bound the eigenvalue at. The later ones have their tails, and the other blocks."""
     yield np.frexp(vector)
     yield jax.device_get(_answer(tensor, jaxeig.Homotopy(), None).x)
-    yield jax.device_get(_every_block(tensor))
+    for rtol in (None, 1e-14):
+        yield jax.device_get(_every_block(tensor, jaxeig.Homotopy(rtol)))
 
 
 def verdict(network, rtol):

@@ -25,7 +25,7 @@ from .newton import Linearisation, within_range
 
 _LEAST_HEIGHT = 64  # in roundoffs of the bound, below which a fall from it has no digits left
 _TRAPPED = 1e4  # a residual this large follows a step that met a part with no way out
-_LONGEST_STREAK = 15  # Noda steps after which the other step has a trial in any case
+_LONGEST_STREAK = 20  # steps of one kind after which the other has its turn in any case
 
 
 class Switch(NamedTuple):
@@ -33,7 +33,7 @@ class Switch(NamedTuple):
 
     noda: Bool[Array, ""]
     allowance: Float[Array, ""]  # the residual that ends the trial, or 0 to take it from the first
-    streak: Int[Array, ""]  # Noda steps since the last trial
+    streak: Int[Array, ""]  # steps of this kind in a row
     refuted: Bool[Array, ""]  # whether a trial has failed
     complete: Bool[Array, ""]  # whether the last Noda step had the complete factors
 
@@ -45,12 +45,10 @@ class Switch(NamedTuple):
     def after(self, outcome: Int[Array, ""], solver: SparseLU) -> "Switch":
         """Take in how a Noda step went."""
         rough, declined = outcome == int(Outcome.ROUGH), outcome == int(Outcome.DECLINED)
-        slow = ((outcome == int(Outcome.DRIFTING)) & ~self.refuted) | (
-            self.streak >= _LONGEST_STREAK
-        )
-        noda = ~(rough | declined | slow)
+        drifting = (outcome == int(Outcome.DRIFTING)) & ~self.refuted
+        noda = ~(rough | declined | drifting) & (self.streak < _LONGEST_STREAK)
         allowance = jnp.where(declined, jnp.inf, jnp.where(rough, _TRAPPED, 0))
-        streak = jnp.where(noda, self.streak + 1, 0)
+        streak = jnp.where(noda, self.streak, 0)
         return Switch(
             noda, allowance.astype(self.allowance.dtype), streak, self.refuted, solver.is_complete()
         )
@@ -59,25 +57,25 @@ class Switch(NamedTuple):
         """Take in the residual, and say whether to go back to Noda's last point and go on there."""
         allowance = jnp.where(self.allowance > 0, self.allowance, jnp.maximum(residual, 1))
         factorised_since = ~self.complete & solver.is_complete()
-        back = ~self.noda & (~(residual <= allowance) | factorised_since)
-        return self._replace(
-            noda=self.noda | back, allowance=allowance, refuted=self.refuted | back
-        ), back
+        overdue = self.complete & (self.streak >= _LONGEST_STREAK)
+        back = ~self.noda & (~(residual <= allowance) | factorised_since | overdue)
+        streak = jnp.where(back, 0, self.streak + 1)
+        switch = self._replace(noda=self.noda | back, refuted=self.refuted | back)
+        return switch._replace(allowance=allowance, streak=streak), back
 
 
 def noda_step(
-    system: System, point: Point, local: Linearisation, moving: Mask, solver: SparseLU, aim: float
+    system: System,
+    point: Point,
+    local: Linearisation,
+    moving: Mask,
+    solver: SparseLU,
+    aim: float,
 ) -> tuple[Point, SparseLU, Int[Array, ""]]:
     """Move the `moving` nodes, unless the solver declines, and give the `Outcome`."""
     info, degree = jnp.finfo(system.gap.dtype), system.tensor.order - 1
     found = local.evaluation.ratios
-    heights = found.to_float().clip(max=info.max) - system.gap * (1 + 4 * float(info.eps))
-    bound = system.blocks.max(heights).clip(info.tiny)
-    # Where the diagonal dwarfs the height, a row's rounding would undo the last step's gain.
-    holds = system.blocks.max(local.evaluation.misfit) <= aim / 2
-    height = point.height.to_float().clip(info.tiny)
-    bound = Wide.of(jnp.where(holds, jnp.minimum(bound, height), bound))
-    bound = bound.where(system.seeks_value, point.height)
+    bound = _bound(system, point, found, aim).where(system.seeks_value, point.height)
     excess = system.excess(Point(point.x, bound))
     gain = found.over(excess).to_float().clip(info.tiny, info.max)
     column = jnp.where(system.seeks_value, bound.over(excess).to_float().clip(info.tiny), 0)
@@ -91,3 +89,17 @@ def noda_step(
     kept = jnp.maximum(1 - z.fall, _LEAST_HEIGHT * float(info.eps))
     moved = Point(x, Wide.of(bound.mantissa * kept, bound.exponent))
     return moved.where(moving & (z.outcome != int(Outcome.DECLINED)), point), solver, z.outcome
+
+
+def _bound(system: System, point: Point, found: Wide, aim: float) -> Wide:
+    """The upper bound on each block's height.
+
+    Where the diagonal dwarfs the height, a row's rounding alone can raise the strict bound far above
+    the last one. So while every row holds to within the aim, the last one stands.
+    """
+    info = jnp.finfo(system.gap.dtype)
+    ratios, margins = found.to_float().clip(max=info.max), (4 * float(info.eps), aim / 2)
+    heights = jnp.stack([ratios - system.gap * (1 + margin) for margin in margins])
+    strict, loose = system.blocks.max(heights).clip(info.tiny)
+    last = point.height.to_float()
+    return Wide.of(jnp.where(loose <= 2 * last, jnp.clip(last, loose, strict), strict))

@@ -97,18 +97,22 @@ def _conclude(
     heights = jnp.clip(found.point.height.to_float(), -minus_low, high)
     drop = diagonal.max() - peak
     slack = goal.aim * (heights + drop)
-    dominant = ~(heights - drop + slack < (heights - drop - slack).max())
+    surest = (heights - drop - slack).argmax()
+    dominant = ~(heights - drop + slack < (heights - drop - slack)[surest])
     core, support = choose_support(tensor, blocks, dominant, stage.first)
 
     node, fed = core.argmax(), support & ~core
-    excess = peak[node] - diagonal + heights[node]
+    # A block with much slack may be chosen from just below the others. The value is then the surest
+    # block's, since the nodes that the core feeds need one above their own blocks' values.
+    value = jnp.maximum(*(peak[k] + heights[k] for k in (node, surest)))
+    excess = jnp.maximum(*(peak[k] - diagonal + heights[k] for k in (node, surest)))
     least = jnp.maximum(slack[node], jnp.finfo(excess.dtype).tiny)
     excess = jnp.where(core, found.ratios.to_float(), jnp.maximum(excess, least))
     x = found.point.x
     exponent = jnp.where(core, x.exponent - jnp.where(core, x.exponent, ZERO_EXPONENT).max(), 0)
     mantissa = jnp.where(core, x.mantissa, 1)
     answer = Answer(
-        value=jnp.clip(peak[node] + heights[node], bracket.lower, bracket.upper),
+        value=jnp.clip(value, bracket.lower, bracket.upper),
         x=Wide(jnp.where(support, mantissa, 0), exponent),
         excess=excess,
         core=core,

@@ -2,7 +2,7 @@
 
 It tries the whole step to τ = 1 first, which is enough for most tensors. If Newton's method does
 not settle there, it follows the path from τ = 0, shrinking 1 - τ geometrically, until the start
-tensor's part is lost in rounding.
+tensor's part is lost in rounding. With a sparse factorisation, the whole step is mostly Noda's.
 """
 
 from typing import NamedTuple, cast
@@ -22,18 +22,15 @@ from .._numerics.graph import Mask, node_numbers
 from .._numerics.wide import Wide
 from .._solution import RESULTS
 from .._tensors.base import Vector, ratios
+from .course import Course, Progress
 from .equations import END, Point, System
 from .goal import Goal
 from .newton import Linearisation, euler_newton_step, linearise
 from .noda import Switch, noda_step
 from .seed import cone, distances_from_peaks
 
-_FIRST_T = 2.0
-_LOOSE = 0.3  # the corrector's tolerance, relative to the start tensor's share
 _MAX_STALLS = 200
 _RESEED_DIM = 64  # below this, no graph is deep enough to need `cone`
-_RESEED_TRIES = 4
-_RESEED_RESIDUAL = 10
 
 
 class Tracked(NamedTuple):
@@ -51,17 +48,10 @@ class Tracked(NamedTuple):
         )
 
 
-class _Course(NamedTuple):
-    t: Float[Array, ""]
-    stride: Float[Array, ""]  # the last step in t
-    tries: Int[Array, ""]  # Newton steps at this t
-    reseed: Bool[Array, ""]
-
-
 class _State(NamedTuple):
     tracked: Tracked
     start: Point
-    course: _Course
+    course: Course
     misfit: Vector  # each block's, one step ago
     solver: AbstractLinearSolver
     switch: Switch | None  # for a solver that can take Noda's step
@@ -100,7 +90,10 @@ def track(system: System, start: Point, goal: Goal) -> Tracked:
 
         sizes = jnp.stack([degree * jnp.abs(local.residual), found.start_share])
         residual, share = jnp.where(unsettled, sizes, 0).max(axis=1)
-        course, dt, rewind = _steer(system, goal, state, residual, share)
+        factorised = jnp.array(isinstance(state.solver, SparseLU) and state.solver.is_complete())
+        patient, may_reseed = state.deep | factorised, state.deep & ~factorised & system.seeks_value
+        progress = Progress(residual, share, now.steps, now.newton_steps, patient, may_reseed)
+        course, dt, rewind = state.course.steer(goal, progress)
         # Solve only as closely as Newton's method can use, and never worse than 0.01 in any row.
         size = jnp.maximum(residual, goal.aim)
         rtol = jnp.clip(goal.aim / 8 / size, size, 0.01 / jnp.maximum(size, 1))
@@ -112,18 +105,18 @@ def track(system: System, start: Point, goal: Goal) -> Tracked:
             steps=now.steps + (step.wanted & (course.t != state.course.t)).astype(jnp.int32),
         )
         state = state._replace(tracked=now, course=course, misfit=misfit, running=running)
-        return (
-            _newton(system, state, step) if switch is None else _either(system, goal, state, step)
-        )
+        if switch is None:
+            return _newton(system, state, step)
+        return _either(system, goal, state, step)
 
     first = ratios(system.tensor, start.x, system.blocks)
     height = _first_height(system, first).where(system.seeks_value & system.free, start.height)
     start, unsettled = Point(start.x, height), system.free & ~goal.met_by_bracket(system, first)
-    zero, end, stride = jnp.int32(0), jnp.array(END, like.dtype), jnp.array(_FIRST_T, like.dtype)
+    zero = jnp.int32(0)
     state = _State(
         tracked=Tracked(start, first, unsettled, zero, zero, zero),
         start=start,
-        course=_Course(end, stride, zero, reseed=jnp.array(switch is None)),
+        course=Course.whole(like.dtype, reseed=switch is None),
         misfit=jnp.full_like(like, jnp.inf),
         solver=solver,
         switch=switch,
@@ -186,34 +179,6 @@ def _either(system: System, goal: Goal, state: _State, step: _Step) -> _State:
     state = state._replace(tracked=now._replace(point=point), switch=switch)
     state = when(by_noda, noda, state)
     return when(by_newton, lambda s: _newton(system, s, step._replace(wanted=by_newton)), state)
-
-
-def _steer(
-    system: System, goal: Goal, state: _State, residual: Array, share: Array
-) -> tuple[_Course, Float[Array, ""], Bool[Array, ""]]:
-    """The next course, the predictor's step in t, and whether to go back to the start point."""
-    (t, stride, tries, _), now = state.course, state.tracked
-    whole = t == END
-    # A deep graph is better served by a new seed or by Noda's step than by the path, so it waits
-    # longer for that.
-    factorised = isinstance(state.solver, SparseLU) and state.solver.is_complete()
-    patience = jnp.where(state.deep | factorised, 5, 1) * goal.whole_steps
-    rewind = whole & (now.steps == 0) & (tries >= patience)
-    reseed = state.deep & jnp.logical_not(factorised) & whole & system.seeks_value
-    reseed &= residual > _RESEED_RESIDUAL
-    reseed &= ~rewind & (tries >= _RESEED_TRIES + now.newton_steps // 2)
-
-    advance = ~whole & (residual <= _LOOSE * share + goal.noise)
-    arrive = advance & (share <= goal.aim)
-    pace = jnp.where(tries <= 2, 3, jnp.where(tries <= 5, 1.5, 0.75)).astype(t.dtype)
-    dt = jnp.where(advance & ~arrive, stride * pace, 0)
-    course = _Course(
-        t=jnp.where(rewind, _FIRST_T, jnp.where(arrive, END, t + dt)),
-        stride=jnp.where(dt > 0, dt, stride),
-        tries=jnp.where(rewind | advance | reseed, 0, tries + 1),
-        reseed=reseed,
-    )
-    return course, dt, rewind
 
 
 def _first_height(system: System, found: Wide) -> Wide:

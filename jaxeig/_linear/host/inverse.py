@@ -52,7 +52,7 @@ def inverse_iteration(factors: Factors, column: np.ndarray, groups: Groups, aim:
     sharp = ~flat & (fall < _SHARP * aim)
     dwarfed = ~flat & ~sharp & (fall * groups.min(column) < aim)
     if np.any(sharp | dwarfed):
-        importance = np.abs(factors.solve(np.ones_like(z), True)) * (z / TOP)
+        importance = np.abs(factors.solve(np.ones_like(z), True)) * np.where(dwarfed, 1, z / TOP)
         pinned = TOP * (importance == groups.max(importance))
         for _ in range(_PINNED_SOLVES):
             pinned, falls = step(pinned, np.where(dwarfed, 1, column))

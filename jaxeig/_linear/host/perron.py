@@ -18,7 +18,9 @@ from .inverse import FLOOR, TOP, inverse_iteration
 from .paths import strongest_paths
 from .system import Groups, Plan, System
 
-_WITHIN_REACH = 4 * (np.log(TOP) - np.log(FLOOR))  # what a few more factorisations resolve
+_RANGE = np.log(TOP) - np.log(FLOOR)  # the depth of tail that one factorisation resolves
+_FEW_STEPS, _DWARFED_STEPS = 4, 100  # the factorisations that a tail is worth
+_DWARFED = 1e-6  # a column this small means a diagonal that dwarfs the height
 _NOISE = 1e-11  # ARPACK's vector is trusted down to this share of its greatest component
 _BASIS, _RESTARTS = 24, 50
 _STIFF = 1e-3  # a column this small spreads the spectrum too wide for ARPACK
@@ -114,7 +116,7 @@ def _fed(system: System, factors: Factors | None) -> _Found:
     z = factors.solve(system.outside) if factors else None
     if z is not None and ((z >= 0) & (z < np.inf)).all():
         outcome = Outcome.ROUGH if z.min() >= FLOOR else Outcome.AGAIN
-        return _with_tail(system, _Found(z, FLOOR, 0, outcome), _WITHIN_REACH / 2)
+        return _with_tail(system, _Found(z, FLOOR, 0, outcome), _RANGE * _FEW_STEPS / 2)
     fed = np.minimum(system.outside, 1)
     return _with_tail(system, _Found(fed, FLOOR, 0, Outcome.ROUGH), 0)
 
@@ -124,7 +126,9 @@ def _by_factors(
 ) -> _Found:
     z, fall, drifting, final = inverse_iteration(factors, column, Groups(labels), aim)
     found = _Found(z, FLOOR, fall, Outcome.DRIFTING if drifting else Outcome.AGAIN)
-    return _with_tail(system, found, _WITHIN_REACH) if final else found
+    # Newton's method cannot see the way out of a trap whose rows dwarf it, so spare it those.
+    reach = _RANGE * (_DWARFED_STEPS if column.min() < _DWARFED else _FEW_STEPS)
+    return _with_tail(system, found, reach) if final else found
 
 
 def _by_arnoldi(
