@@ -53,6 +53,18 @@ def test_hard_networks_and_their_gradients(order, dtype, rtol, count):
         assert verdict(network, rtol) == "right", kind
 
 
+@pytest.mark.parametrize("kind", [networks.path, networks.scale_free, networks.well_mixed])
+def test_a_metastable_chain(kind):
+    """Rates across 20 decades make traps whose way out is below the rounding of their rows."""
+    indices, values, n = seeded(kind, degree=5) if kind is networks.well_mixed else seeded(kind)
+    rates = values * 10 ** np.random.default_rng(1).uniform(-10, 10, len(values))
+    chain = networks.directed(indices, n, rates).plus_diagonal(
+        -np.bincount(indices[:, 1], rates, n)
+    )
+    assert verdict(chain, 1e-11) == "right"
+    assert solve(padded(chain))[1].stats["newton_steps"] < 40
+
+
 def test_the_audit_notices_faults():
     network = seeded(networks.roads).plus_diagonal(0.0)
     gradient, pair = jax.device_get(solve(padded(network)))

@@ -60,6 +60,16 @@ def test_the_gradient_at_a_tie_is_a_subgradient():
         assert dominant_eigenpair(moved).upper >= 2 + gradient[diagonal_of(tensor)] @ change
 
 
+def test_a_core_with_a_huge_diagonal_may_feed_a_block_just_above_it():
+    """The first block ties with the last within its rounding, and feeds one between the two."""
+    matrix = np.zeros((5, 5))
+    matrix[:2, :2], matrix[2:4, 2:4] = [[-1e9, 1e9], [1e9, -1e9]], [[-1, 1 + 1e-4], [1, -1]]
+    matrix[2, 0], matrix[4, 4] = 1, 1e-4
+    pair = dominant_eigenpair(matrix)
+    assert_holds(pair, 1e-4)
+    np.testing.assert_allclose(matrix[2:] @ pair.vector, pair.value * pair.vector[2:], atol=1e-12)
+
+
 def test_a_reducible_matrix_has_its_exact_gradient_in_every_entry():
     matrix = np.triu(np.random.default_rng(0).random((6, 6)))
     matrix[3, 2] = 5  # the dominant block is in the middle: it both feeds and is fed

@@ -113,10 +113,7 @@ class Krylov(AbstractLinearSolver):
     ) -> tuple[SolvedBordered, Self]:
         inverse = self._approximate_inverse(matrix.product, rhs)
         product, precondition, mean = border.around(_shifted(matrix.product), inverse)
-        solved = SolvedBordered(*restarted_gmres(product, precondition, rhs, rtol), mean)
-        return when(
-            ~solved.converged, lambda _: _relaxed(matrix.product, rhs, border), solved
-        ), self
+        return SolvedBordered(*restarted_gmres(product, precondition, rhs, rtol), mean), self
 
     def solve(
         self, matrix: Operator, rhs: Vector, free: Mask, blocks: Blocks, transpose: bool
@@ -153,22 +150,3 @@ def portable_solver(dim: int) -> AbstractLinearSolver:
 
 def _shifted(product: Map) -> Map:
     return lambda v: product(v) + shift_for(v.dtype) * v
-
-
-def _relaxed(product: Map, rhs: Vector, border: Border) -> SolvedBordered:
-    """A rough solution where GMRES stalls. It makes the headway of as many power sweeps."""
-    sides = jnp.stack([rhs, border.column])
-
-    def relax(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        values = carry[0] + 0.75 * carry[1]
-        return values, sides - lax.map(product, values)
-
-    (v, drift), (rate, column) = lax.fori_loop(0, _RELAXATIONS, relax, (0 * sides, sides))
-    # The node that grew most belongs to the dominant part, and its rate gives the scalar.
-    leader = (v == border.blocks.max(v)) & (border.column > 0)
-    rows = jnp.stack([rate, column, jnp.ones_like(v)])
-    rate, column, leaders = border.blocks.sum(jnp.where(leader, rows, 0))
-    scalar = rate / jnp.where(column > 0, column, 1)
-    v = v - scalar * drift
-    mean = jnp.where(column > 0, column / jnp.maximum(leaders, 1), 1)
-    return SolvedBordered(v - border.scalar(v) + scalar, jnp.array(False), mean)

@@ -94,8 +94,8 @@ def noda_step(
 def _bound(system: System, point: Point, found: Wide, aim: float) -> Wide:
     """The upper bound on each block's height.
 
-    Where the diagonal dwarfs the height, a row's rounding alone can raise the strict bound far above
-    the last one. So while every row holds to within the aim, the last one stands.
+    Where the diagonal dwarfs the height, a row's rounding alone can raise the strict bound far
+    above the last one. So while every row holds to within the aim, the last one stands.
     """
     info = jnp.finfo(system.gap.dtype)
     ratios, margins = found.to_float().clip(max=info.max), (4 * float(info.eps), aim / 2)

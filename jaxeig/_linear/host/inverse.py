@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .factors import Factors
-from .system import Groups
+from .system import Groups, Inverse
 
 # z is kept between these, which leaves room for one solve's growth and for the digits of the least.
 TOP, FLOOR = 1e280, 1e-290
@@ -26,11 +25,11 @@ class Iterated(NamedTuple):
     final: bool  # z is right as far down as the floor
 
 
-def inverse_iteration(factors: Factors, column: np.ndarray, groups: Groups, aim: float) -> Iterated:
+def inverse_iteration(solve: Inverse, column: np.ndarray, groups: Groups, aim: float) -> Iterated:
     """Go on until the rows agree to within `aim`, or a new shift would serve better."""
 
     def step(z: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        grown = np.abs(factors.solve(weights * z))
+        grown = np.abs(solve(weights * z, False))
         return grown * (TOP / groups.max(grown)), z / np.maximum(grown, FLOOR)
 
     z, falls = step(np.full_like(column, TOP), column)
@@ -52,7 +51,7 @@ def inverse_iteration(factors: Factors, column: np.ndarray, groups: Groups, aim:
     sharp = ~flat & (fall < _SHARP * aim)
     dwarfed = ~flat & ~sharp & (fall * groups.min(column) < aim)
     if np.any(sharp | dwarfed):
-        importance = np.abs(factors.solve(np.ones_like(z), True)) * np.where(dwarfed, 1, z / TOP)
+        importance = np.abs(solve(np.ones_like(z), True)) * np.where(dwarfed, 1, z / TOP)
         pinned = TOP * (importance == groups.max(importance))
         for _ in range(_PINNED_SOLVES):
             pinned, falls = step(pinned, np.where(dwarfed, 1, column))

@@ -1,10 +1,11 @@
 """The positive vector z with `(I - ρ P) z = fall * column * z`, for M = I - P and a gain ρ.
 
-It comes from inverse iteration where the matrix is factorised, and otherwise from ARPACK. If the
-column is zero, the equation is linear, and the nodes that are not free feed the others.
+It comes from inverse iteration where the matrix is factorised or too stiff for ARPACK, and else
+from ARPACK. If the column is zero, the equation is linear, and the fixed nodes feed the free ones.
 """
 
 import enum
+import functools
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -16,14 +17,15 @@ from ..base import shift_for
 from .factors import Factors
 from .inverse import FLOOR, TOP, inverse_iteration
 from .paths import strongest_paths
-from .system import Groups, Plan, System
+from .solves import NEGLIGIBLE, solve_each
+from .system import Groups, Inverse, Plan, System
 
 _RANGE = np.log(TOP) - np.log(FLOOR)  # the depth of tail that one factorisation resolves
 _FEW_STEPS, _DWARFED_STEPS = 4, 100  # the factorisations that a tail is worth
 _DWARFED = 1e-6  # a column this small means a diagonal that dwarfs the height
 _NOISE = 1e-11  # ARPACK's vector is trusted down to this share of its greatest component
 _BASIS, _RESTARTS = 24, 50
-_STIFF = 1e-3  # a column this small spreads the spectrum too wide for ARPACK
+_STIFF = 1e-3  # a column or a gain this small spreads the spectrum too wide for ARPACK
 _SMALL_BLOCK = 200  # left to Newton's method, which soon finds it outranked
 
 
@@ -75,18 +77,20 @@ def perron(
     gain, column = (array.take(system.nodes).astype(float) for array in (gain, column))
     system.scale_rows(gain)
     system.shift((np.maximum(1 - gain, 0) if column.any() else 1 - gain) + shift_for(float))
+    labels = blocks.labels.take(system.nodes)
     try:
         factors = system.factors()
-    except OverflowError:
-        return declined, system.plan()
-
-    labels = blocks.labels.take(system.nodes)
-    if not column.any():
-        found = _fed(system, factors)
-    elif factors:
-        found = _by_factors(system, factors, column, labels, aim)
-    else:
-        found = _by_arnoldi(system, column, labels, aim, linear)
+        if not column.any():
+            found = _fed(system, factors)
+        elif factors:
+            found = _by_inverse(system, factors.solve, column, labels, aim)
+        else:
+            found = _by_arnoldi(system, column, labels, aim, linear)
+            if found is None and min(gain.min(), column.min()) < _STIFF:
+                solve = functools.partial(_iterated, system)
+                found = _by_inverse(system, solve, column, labels, aim)
+    except ArithmeticError:
+        found = None
     if found is None:
         return declined, system.plan()
 
@@ -121,10 +125,18 @@ def _fed(system: System, factors: Factors | None) -> _Found:
     return _with_tail(system, _Found(fed, FLOOR, 0, Outcome.ROUGH), 0)
 
 
-def _by_factors(
-    system: System, factors: Factors, column: np.ndarray, labels: np.ndarray, aim: float
+def _iterated(system: System, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+    """A solve without factors. It has less range, so it comes with a higher floor."""
+    (solution,), converged = solve_each(system, rhs[None], transpose)
+    if not converged:
+        raise ArithmeticError
+    return solution + NEGLIGIBLE / _NOISE * solution.max()
+
+
+def _by_inverse(
+    system: System, solve: Inverse, column: np.ndarray, labels: np.ndarray, aim: float
 ) -> _Found:
-    z, fall, drifting, final = inverse_iteration(factors, column, Groups(labels), aim)
+    z, fall, drifting, final = inverse_iteration(solve, column, Groups(labels), aim)
     found = _Found(z, FLOOR, fall, Outcome.DRIFTING if drifting else Outcome.AGAIN)
     # Newton's method cannot see the way out of a trap whose rows dwarf it, so spare it those.
     reach = _RANGE * (_DWARFED_STEPS if column.min() < _DWARFED else _FEW_STEPS)

@@ -16,7 +16,7 @@ _CYCLE, _RECYCLED = 20, 20  # the vectors of one cycle, and those kept from earl
 _BACKWARD_ERROR = 2e-13  # of each row, relative to its terms
 _MOST_PASSES = 50
 _NOISE = 1e-10  # a pass is trusted down to this share of its greatest component
-_NEGLIGIBLE = 1e-280  # a component this far below the greatest has no digits to keep
+NEGLIGIBLE = 1e-280  # a component this far below the greatest has no digits to keep
 _EXACT = shift_for(float)
 
 
@@ -63,24 +63,28 @@ def solve_pinned(
         system = System(matrix, free, plan, eager)
         system.shift(_EXACT * np.where(system.diagonal > 0, system.diagonal, system.size))
         sides = solution[..., system.nodes].reshape(-1, len(system.nodes))
-
-        def attempt(inverse: Inverse, products: int) -> tuple[np.ndarray, bool]:
-            if not products:
-                return inverse(sides.T, transpose).T, True
-            solved = []
-            for side in sides:
-                value, converged = _each_component(system, inverse, side, transpose, products)
-                solved.append(value)
-                if not converged:
-                    return np.broadcast_to(value, sides.shape), False
-            return np.stack(solved), True
-
         try:
-            values, converged = system.solve(attempt)
+            values, converged = solve_each(system, sides, transpose)
         except OverflowError:
             values, converged = np.full_like(sides, np.inf), False
         solution[..., system.nodes] = values.reshape(*rhs.shape[:-1], -1)
     return solution, np.full(rhs.shape[:-1], converged)
+
+
+def solve_each(system: System, sides: np.ndarray, transpose: bool) -> tuple[np.ndarray, bool]:
+    """Solve for each row of `sides`, accurately in each component."""
+
+    def attempt(inverse: Inverse, products: int) -> tuple[np.ndarray, bool]:
+        if not products:
+            return inverse(sides.T, transpose).T, True
+        solved = np.zeros_like(sides)
+        for k, side in enumerate(sides):
+            solved[k], converged = _each_component(system, inverse, side, transpose, products)
+            if not converged:
+                return solved, False
+        return solved, True
+
+    return system.solve(attempt)
 
 
 def _each_component(
@@ -109,7 +113,7 @@ def _each_component(
         if not converged:
             return value, False
         terms = sizes @ np.abs(value) + np.abs(rhs)
-        least = _NEGLIGIBLE * max(terms.max(), 1)
+        least = NEGLIGIBLE * max(terms.max(), 1)
         if (np.abs(rhs - matrix @ value) <= _BACKWARD_ERROR * np.maximum(terms, least)).all():
             return value, True
         noise = _NOISE * max(np.abs(change).max(), 1) * scale
@@ -131,9 +135,8 @@ def _iterate(
         cast(Any, LinearOperator)((n, n), function, dtype=float)
         for function in (product, precondition)
     )
-    residual, recycled = rhs, []
+    residual, recycled, floor = rhs, [], rtol
     for _ in range(-(-products // _CYCLE)):
-        floor = rtol + 4 * _EXACT * np.abs(value).max()
         # GCROT watches the 2-norm, so ask for the same fall in that as the greatest row needs.
         fall = floor / np.abs(residual).max() / 2
         change, _ = gcrotmk(
@@ -150,6 +153,7 @@ def _iterate(
             break
         value = value + change
         residual = rhs - product(value)
-        if np.abs(residual).max() <= rtol + 4 * _EXACT * np.abs(value).max():
+        floor = rtol + min(4 * _EXACT * np.abs(value).max(), 1)  # with the product's own rounding
+        if np.abs(residual).max() <= floor:
             return size * value, True
     return size * value, False

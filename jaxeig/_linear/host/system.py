@@ -81,7 +81,7 @@ class System:
     def __init__(self, matrix: Any, free: np.ndarray, plan: Plan, eager: bool) -> None:
         self.nodes = plan.order[free.take(plan.order)]
         self._plan, self._extent, self._eager = plan, Extent(int(plan.extent)), eager
-        self._order: np.ndarray | None = None
+        self._factors: Factors | None = None
         n, count = len(free), len(self.nodes)
         own, places = np.arange(count, dtype=np.int32), np.full(n + 1, -1, np.int32)
         places[self.nodes] = own
@@ -124,20 +124,21 @@ class System:
 
     def plan(self) -> Plan:
         order = self._plan.order
-        if self._order is not None:
+        if self._factors and self._plan.extent != Extent.COMPLETE:
             others = np.flatnonzero(self.spread(0, outside=1))
-            order = np.append(self.nodes.take(self._order), others)
+            order = np.append(self.nodes.take(self._factors.order()), others)
         return Plan(order, self._extent)
 
     def factors(self) -> Factors | None:
         """The complete factors, if the plan is for those."""
-        if self._extent == Extent.COMPLETE:
-            return self._factorised(lambda: Factors(self.matrix, None, ordered=True))
-        if self._extent == Extent.UNDECIDED:
+        if self._extent == Extent.COMPLETE and not self._factors:
+            self._factors = self._factorised(lambda: Factors(self.matrix, None, ordered=True))
+        elif self._extent == Extent.UNDECIDED:
             self._extent = Extent.DIAGONAL
             work = np.inf if self._eager else _WORK_A_LEVEL * self.matrix.nnz
-            return self._complete(_LEAST_DEPTH * work) or self._complete(self._depth() * work)
-        return None
+            if not self._complete(_LEAST_DEPTH * work):
+                self._complete(self._depth() * work)
+        return self._factors
 
     def solve(self, attempt: Callable[[Inverse, int], tuple[T, bool]]) -> tuple[T, bool]:
         """`attempt(inverse, products)`, with ever more of the matrix until it converges.
@@ -155,7 +156,7 @@ class System:
             return attempt(factors.solve, 0)
         products = self._pattern.least_flops() / (_WORK_A_PRODUCT * self.matrix.nnz)
         products = int(np.clip(products, _FEWEST_PRODUCTS, _MOST_PRODUCTS))
-        found, converged = attempt(self._strong_inverse(), products)
+        found, converged = attempt(self._strong_inverse, products)
         factors = None if converged else self._complete(np.inf)
         return attempt(factors.solve, 0) if factors else (found, converged)
 
@@ -172,7 +173,7 @@ class System:
     def _complete(self, flops: float) -> Factors | None:
         factors = self._factorised(lambda: self._pattern.factorise(flops))
         if factors:
-            self._extent, self._order = Extent.COMPLETE, factors.order()
+            self._extent, self._factors = Extent.COMPLETE, factors
         return factors
 
     def _factorised(self, factorise: Callable[[], Factors | None]) -> Factors | None:
@@ -182,6 +183,7 @@ class System:
             self._extent = Extent.STRONG
             return None
 
+    @functools.cached_property
     def _strong_inverse(self) -> Inverse:
         """With the links between components, which cost little, and the strong ones within."""
         sizes = -np.minimum(self.matrix.data, 0)
