@@ -79,4 +79,5 @@ def run(dtype, order, n, count, seed):
         if found != "right":
             print(f"{dtype.__name__}, ({order}, {n}), number {k}, {kind}: {found}", file=sys.stderr)
         counts[found.split(":")[0]] += 1
+    print(f"{dtype.__name__}, ({order}, {n}): {dict(counts)}", file=sys.stderr)
     return counts

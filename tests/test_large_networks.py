@@ -15,6 +15,10 @@ from stress_sparse import padded, solve, verdict
 import jaxeig
 from jaxeig import Homotopy, Hypergraph, SparseTensor, dominant_eigenpair, dominant_eigenvalue
 from jaxeig._linear.host import factors, fill
+from jaxeig._linear.host.solves import solve_pinned
+from jaxeig._linear.host.system import Extent, Plan
+from jaxeig._linear.operators import Entries
+from jaxeig._numerics.links import Links
 
 N = 1600  # with `padded`, the matrices of this size share one compiled solver
 
@@ -123,6 +127,19 @@ def test_no_factorisation_outgrows_the_memory(kind, decades, fills, monkeypatch)
     network = network._replace(values=network.values * sizes).plus_diagonal(0.0)
     assert verdict(network, 1e-11) == "right"
     assert max(fills, default=0) <= 10 * N
+
+
+@pytest.mark.parametrize("size", [0, 1e300, np.nan, np.inf])
+def test_the_host_takes_any_right_hand_side(size, fills):
+    """Whatever a cotangent holds, an iteration neither raises on it nor turns to factorising."""
+    indices, values, n = seeded(networks.well_mixed)
+    links = Links(indices[:, 0].astype(np.int32), indices[:, 1:].T.astype(np.int32))
+    matrix = Entries(links, values[None], 2 * np.bincount(indices[:, 0], values))
+    plan, rhs = Plan(np.arange(n), Extent.UNDECIDED), size * matrix.diagonal / 32
+    with np.errstate(all="ignore"):
+        solution, converged = solve_pinned(matrix, np.ones(n, bool), plan, rhs, False, False)
+    np.testing.assert_allclose(solution, size / 16 if size < np.inf else np.nan, rtol=1e-11)
+    assert converged and not fills
 
 
 def test_an_acyclic_graph_does_not_fill_in(fills):

@@ -91,7 +91,7 @@ def perron(
                 found = _by_inverse(system, solve, column, labels, aim)
     except ArithmeticError:
         found = None
-    if found is None:
+    if found is None or not np.isfinite(found.z + found.fall).all():
         return declined, system.plan()
 
     # Adding the floor, unlike clipping to it, raises no row's ratio above the bound.
@@ -128,7 +128,7 @@ def _fed(system: System, factors: Factors | None) -> _Found:
 def _iterated(system: System, rhs: np.ndarray, transpose: bool) -> np.ndarray:
     """A solve without factors. It has less range, so it comes with a higher floor."""
     (solution,), converged = solve_each(system, rhs[None], transpose)
-    if not converged:
+    if not (converged and np.isfinite(solution).all()):
         raise ArithmeticError
     return solution + NEGLIGIBLE / _NOISE * solution.max()
 

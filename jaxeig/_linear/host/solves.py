@@ -1,5 +1,6 @@
 """The bordered and the pinned solve, each directly or by preconditioned iteration."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -77,9 +78,12 @@ def solve_each(system: System, sides: np.ndarray, transpose: bool) -> tuple[np.n
     def attempt(inverse: Inverse, products: int) -> tuple[np.ndarray, bool]:
         if not products:
             return inverse(sides.T, transpose).T, True
-        solved = np.zeros_like(sides)
-        for k, side in enumerate(sides):
-            solved[k], converged = _each_component(system, inverse, side, transpose, products)
+        sizes = np.abs(sides).max(axis=1)
+        solved = sides * 0 * sizes[:, None]  # right for a side of zeros, or one with a NaN
+        for k in np.flatnonzero(np.isfinite(sizes) & (sizes > 0)):
+            unit = sides[k] / sizes[k]
+            value, converged = _each_component(system, inverse, unit, transpose, products)
+            solved[k] = sizes[k] * value
             if not converged:
                 return solved, False
         return solved, True
@@ -90,14 +94,13 @@ def solve_each(system: System, sides: np.ndarray, transpose: bool) -> tuple[np.n
 def _each_component(
     system: System, inverse: Inverse, rhs: np.ndarray, transpose: bool, products: int
 ) -> tuple[np.ndarray, bool]:
-    """Iterate until every row holds relative to its own terms.
+    """Iterate until every row holds relative to its own terms. The right-hand side has size 1.
 
     An iteration is accurate relative to the greatest component, so each pass measures the rows by
     the sizes that the last one found. The strongest paths keep neighbouring sizes in proportion.
     """
     matrix = system.matrix.T.tocsr() if transpose else system.matrix
-    sizes, value = abs(matrix), np.zeros_like(rhs)
-    scale = np.full_like(rhs, max(np.abs(rhs).max(), np.finfo(float).tiny))
+    sizes, value, scale = abs(matrix), np.zeros_like(rhs), np.ones_like(rhs)
     for _ in range(_MOST_PASSES):
 
         def precondition(v: np.ndarray, scale: np.ndarray = scale) -> np.ndarray:
@@ -128,27 +131,22 @@ def _iterate(
 ) -> tuple[np.ndarray, bool]:
     """GCROT, a GMRES that keeps its slowest directions, judged only by the true residual."""
     size = np.abs(rhs).max()
-    if not products or not size > 0:
+    if not products or size == 0:
         return precondition(rhs), True
     n, rhs, value = len(rhs), rhs / size, np.zeros_like(rhs)
     operator, preconditioner = (
         cast(Any, LinearOperator)((n, n), function, dtype=float)
         for function in (product, precondition)
     )
+    cycle = functools.partial(gcrotmk, maxiter=1, m=_CYCLE, k=_RECYCLED)
     residual, recycled, floor = rhs, [], rtol
     for _ in range(-(-products // _CYCLE)):
         # GCROT watches the 2-norm, so ask for the same fall in that as the greatest row needs.
         fall = floor / np.abs(residual).max() / 2
-        change, _ = gcrotmk(
-            operator,
-            residual,
-            rtol=fall,
-            maxiter=1,
-            M=preconditioner,
-            m=_CYCLE,
-            k=_RECYCLED,
-            CU=recycled,
-        )
+        try:
+            change, _ = cycle(operator, residual, rtol=fall, M=preconditioner, CU=recycled)
+        except ValueError:  # it has met a number that is not finite
+            break
         if not np.isfinite(change).all():
             break
         value = value + change
@@ -156,4 +154,4 @@ def _iterate(
         floor = rtol + min(4 * _EXACT * np.abs(value).max(), 1)  # with the product's own rounding
         if np.abs(residual).max() <= floor:
             return size * value, True
-    return size * value, False
+    return np.nan_to_num(size * value), False

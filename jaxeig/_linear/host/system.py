@@ -131,6 +131,8 @@ class System:
 
     def factors(self) -> Factors | None:
         """The complete factors, if the plan is for those."""
+        if not np.isfinite(self.matrix.data).all():
+            raise OverflowError
         if self._extent == Extent.COMPLETE and not self._factors:
             self._factors = self._factorised(lambda: Factors(self.matrix, None, ordered=True))
         elif self._extent == Extent.UNDECIDED:
