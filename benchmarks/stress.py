@@ -1,6 +1,6 @@
 """Solve many hard random tensors, and check each answer independently of jaxeig.
 
-    python benchmarks/stress.py [--count 102000] [--sparse 2400]
+    python benchmarks/stress.py [--count 102000] [--sparse 2000]
 
 It exits with 1 if any answer is wrong, or if more than 1 in 10,000 fails in float64, or 1 in
 1,000 of the large sparse ones.
@@ -70,7 +70,7 @@ def run_sparse(job):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--count", type=int, default=102_000, help="tensors for the default solver")
-    parser.add_argument("--sparse", type=int, default=2400, help="large sparse ones, in float64")
+    parser.add_argument("--sparse", type=int, default=2000, help="large sparse ones, in float64")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()

@@ -76,6 +76,10 @@ class Pattern:
             return Factors(self.matrix, order.take(np.argsort(ranks, kind="stable")))
         return None
 
+    def degrees(self) -> np.ndarray:
+        """Each node's neighbours, in either direction."""
+        return np.diff(self._graph.indptr) - 1
+
     def least_flops(self) -> float:
         return min(self._whole.flops, self._apart[0].flops if self.crossing.any() else np.inf)
 

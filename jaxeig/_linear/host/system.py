@@ -187,11 +187,12 @@ class System:
 
     @functools.cached_property
     def _strong_inverse(self) -> Inverse:
-        """With the links between components, which cost little, and the strong ones within."""
+        """With the strong links, and those between components or along paths, which cost little."""
         sizes = -np.minimum(self.matrix.data, 0)
         rows = rows_of(self.matrix)
         totals = np.maximum(np.bincount(rows, sizes) + self.outside, np.finfo(float).tiny)
-        shares, always = sizes / totals.take(rows), self._pattern.crossing.copy()
+        shares, on_path = sizes / totals.take(rows), self._pattern.degrees() <= 2
+        always = self._pattern.crossing | on_path.take(rows) | on_path.take(self.matrix.indices)
         always[self._spots] = True
         count = self.matrix.nnz
         for least in _STRONG_SHARES:
