@@ -100,7 +100,7 @@ def measure(family, n):
         "time": time,
         "compile": compile_time,
         "memory": peak_bytes(),
-        "width": float(width / value),
+        "width": float(width / abs(value)),
     }
 
 

@@ -11,8 +11,7 @@ from .sparse import SparseLU
 
 Method = Literal["auto", "dense", "sparse", "krylov"]
 
-# docs/performance.md has the crossover.
-_DENSE_NODES = 128
+_DENSE_NODES = 128  # up to here a dense factorisation is cheap, and it batches under `vmap`
 _MOST_DENSE_NODES = 20_000  # each copy of the matrix then takes 3.2 GB
 
 
