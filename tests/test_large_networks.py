@@ -47,6 +47,14 @@ def test_a_localised_vector_takes_few_factorisations(kind):
     assert solve(padded(network))[1].stats["newton_steps"] <= 4
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tail_deeper_than_the_factors_can_span_takes_few_steps(seed):
+    weights = 10 ** np.random.default_rng(seed).uniform(-1, 1, N)
+    ring = networks.undirected((np.arange(N)[:, None] + [0, 1]) % N, N, weights).plus_diagonal(0.0)
+    assert verdict(ring, 1e-11) == "right"
+    assert solve(padded(ring))[1].stats["newton_steps"] <= 8
+
+
 @pytest.mark.parametrize(
     ("order", "dtype", "rtol", "count"),
     [(2, np.float64, 1e-11, 100), (3, np.float64, 1e-11, 30), (2, np.float32, 1e-3, 30)],
@@ -127,6 +135,20 @@ def test_no_factorisation_outgrows_the_memory(kind, decades, fills, monkeypatch)
     network = network._replace(values=network.values * sizes).plus_diagonal(0.0)
     assert verdict(network, 1e-11) == "right"
     assert max(fills, default=0) <= 10 * N
+
+
+@pytest.mark.parametrize("leak", [1e-6, 1e-8, 1e-10])
+def test_iteration_alone_solves_a_nearly_singular_system(leak, monkeypatch):
+    """A chain that leaks at one rate everywhere holds its inflow over that rate."""
+    monkeypatch.setattr(fill, "most_entries", lambda: 10 * N)
+    indices, _, n = seeded(networks.tendrils)
+    rates = 10 ** np.random.default_rng(0).random(len(indices))
+    links = Links(indices[:, 0].astype(np.int32), indices[:, 1:].T.astype(np.int32))
+    matrix = Entries(links, rates[None], np.bincount(indices[:, 0], rates) + leak)
+    plan = Plan(np.arange(n), Extent.STRONG)
+    solution, converged = solve_pinned(matrix, np.ones(n, bool), plan, np.ones(n), True, False)
+    assert converged
+    np.testing.assert_allclose(solution.sum(), n / leak, rtol=1e-13 / leak)
 
 
 @pytest.mark.parametrize("size", [0, 1e300, np.nan, np.inf])

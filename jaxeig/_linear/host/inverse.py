@@ -13,7 +13,6 @@ from .system import Groups, Inverse
 # z is kept between these, which leaves room for one solve's growth and for the digits of the least.
 TOP, FLOOR = 1e280, 1e-290
 _NEAR_FLOOR = 1e-200
-_SOLVES = 20  # about the cost of one factorisation
 _SHARP = 5  # in aims, the fall below which the shift counts as the eigenvalue
 _PINNED_SOLVES = 3  # they spread the pin's own error over its neighbours
 
@@ -25,8 +24,10 @@ class Iterated(NamedTuple):
     final: bool  # z is right as far down as the floor
 
 
-def inverse_iteration(solve: Inverse, column: np.ndarray, groups: Groups, aim: float) -> Iterated:
-    """Go on until the rows agree to within `aim`, or a new shift would serve better."""
+def inverse_iteration(
+    solve: Inverse, solves: int, column: np.ndarray, groups: Groups, aim: float
+) -> Iterated:
+    """Go on until the rows agree to within `aim`, or for as many `solves` as a shift is worth."""
 
     def step(z: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         grown = np.abs(solve(weights * z, False))
@@ -34,7 +35,7 @@ def inverse_iteration(solve: Inverse, column: np.ndarray, groups: Groups, aim: f
 
     z, falls = step(np.full_like(column, TOP), column)
     before, fall, drifting, flat = 0, groups.min(falls), False, np.False_
-    for _ in range(_SOLVES - 1):
+    for _ in range(solves - 1):
         if z.min() < _NEAR_FLOOR:
             break
         z, falls = step(z, column)
@@ -43,7 +44,7 @@ def inverse_iteration(solve: Inverse, column: np.ndarray, groups: Groups, aim: f
         if np.all(flat | (fall < _SHARP * aim) | (fall - before < aim / 10)):
             break
     else:
-        drifting = bool(np.any(_SOLVES * (fall - before) > fall / 10))
+        drifting = bool(np.any(solves * (fall - before) > fall / 10))
 
     # Once the shift is the eigenvalue, what is left is the start vector's residue in the tail. A
     # start at the one node that matters most leaves none. Under a diagonal that dwarfs the height,

@@ -1,6 +1,6 @@
 """The positive vector z with `(I - ρ P) z = fall * column * z`, for M = I - P and a gain ρ.
 
-It comes from inverse iteration where the matrix is factorised or too stiff for ARPACK, and else
+It comes from inverse iteration where the matrix is factorised or ARPACK fails on it, and else
 from ARPACK. If the column is zero, the equation is linear, and the fixed nodes feed the free ones.
 """
 
@@ -21,11 +21,14 @@ from .solves import NEGLIGIBLE, solve_each
 from .system import Groups, Inverse, Plan, System
 
 _RANGE = np.log(TOP) - np.log(FLOOR)  # the depth of tail that one factorisation resolves
+# The solves for each shift. A new shift costs a factorisation, or else only one trip of the tracker.
+_DIRECT_SOLVES, _ITERATED_SOLVES = 20, 4
 _FEW_STEPS, _DWARFED_STEPS = 4, 100  # the factorisations that a tail is worth
+_DISTANT = 1e-250  # only this far below the greatest component can underflow leave a hole
 _DWARFED = 1e-6  # a column this small means a diagonal that dwarfs the height
 _NOISE = 1e-11  # ARPACK's vector is trusted down to this share of its greatest component
 _BASIS, _RESTARTS = 24, 50
-_STIFF = 1e-3  # a column or a gain this small spreads the spectrum too wide for ARPACK
+_STIFF = 1e-3  # a column this small spreads the spectrum too wide for ARPACK
 _SMALL_BLOCK = 200  # left to Newton's method, which soon finds it outranked
 
 
@@ -83,12 +86,14 @@ def perron(
         if not column.any():
             found = _fed(system, factors)
         elif factors:
-            found = _by_inverse(system, factors.solve, column, labels, aim)
+            found = _by_inverse(system, factors.solve, _DIRECT_SOLVES, column, labels, aim)
         else:
             found = _by_arnoldi(system, column, labels, aim, linear)
-            if found is None and min(gain.min(), column.min()) < _STIFF:
+            if found is None:
                 solve = functools.partial(_iterated, system)
-                found = _by_inverse(system, solve, column, labels, aim)
+                found = _by_inverse(system, solve, _ITERATED_SOLVES, column, labels, aim)
+                if found.outcome == Outcome.DRIFTING:  # so few solves are no evidence of that
+                    found = found._replace(outcome=Outcome.AGAIN)
     except ArithmeticError:
         found = None
     if found is None or not np.isfinite(found.z + found.fall).all():
@@ -134,13 +139,23 @@ def _iterated(system: System, rhs: np.ndarray, transpose: bool) -> np.ndarray:
 
 
 def _by_inverse(
-    system: System, solve: Inverse, column: np.ndarray, labels: np.ndarray, aim: float
+    system: System, solve: Inverse, solves: int, column: np.ndarray, labels: np.ndarray, aim: float
 ) -> _Found:
-    z, fall, drifting, final = inverse_iteration(solve, column, Groups(labels), aim)
-    found = _Found(z, FLOOR, fall, Outcome.DRIFTING if drifting else Outcome.AGAIN)
+    z, fall, drifting, final = inverse_iteration(solve, solves, column, Groups(labels), aim)
+    found = _Found(z, _floor(system, z, aim), fall, Outcome.DRIFTING if drifting else Outcome.AGAIN)
     # Newton's method cannot see the way out of a trap whose rows dwarf it, so spare it those.
     reach = _RANGE * (_DWARFED_STEPS if column.min() < _DWARFED else _FEW_STEPS)
     return _with_tail(system, found, reach) if final else found
+
+
+def _floor(system: System, z: np.ndarray, aim: float) -> float:
+    """The level that covers the holes in z: rows that receive more than their component shows.
+
+    An entry of the factors that joins two distant nodes can underflow sooner than z does.
+    """
+    deficits = -(system.matrix @ z)
+    holes = (deficits > aim * z) & (deficits < _DISTANT * TOP)
+    return max(FLOOR, deficits.max(initial=0, where=holes) / aim)
 
 
 def _by_arnoldi(
@@ -148,7 +163,7 @@ def _by_arnoldi(
 ) -> _Found | None:
     """1 - fall is the rightmost eigenvalue of I - M / column, on each block that is large."""
     large = np.flatnonzero(np.bincount(labels) > _SMALL_BLOCK)
-    if not len(large) or column.min() < _STIFF:
+    if not len(large) or column.min() < _STIFF or system.is_stiff():
         return None
     matrix, rows = system.matrix, rows_of(system.matrix)
     data = (matrix.indices == rows) - matrix.data / column.take(rows)

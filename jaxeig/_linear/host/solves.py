@@ -14,6 +14,7 @@ from .system import Groups, Inverse, Plan, System
 Map = Callable[[np.ndarray], np.ndarray]
 
 _CYCLE, _RECYCLED = 20, 20  # the vectors of one cycle, and those kept from earlier ones
+_STALLED = 0.95  # a cycle that leaves more of the residual than this has stalled
 _BACKWARD_ERROR = 2e-13  # of each row, relative to its terms
 _MOST_PASSES = 50
 _NOISE = 1e-10  # a pass is trusted down to this share of its greatest component
@@ -149,8 +150,10 @@ def _iterate(
             break
         if not np.isfinite(change).all():
             break
-        value = value + change
+        value, before = value + change, np.linalg.norm(residual)
         residual = rhs - product(value)
+        if np.linalg.norm(residual) > _STALLED * before:
+            recycled.clear()  # near a singular matrix, rounding parts them from their products
         floor = rtol + min(4 * _EXACT * np.abs(value).max(), 1)  # with the product's own rounding
         if np.abs(residual).max() <= floor:
             return size * value, True
