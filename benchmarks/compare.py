@@ -8,12 +8,10 @@ checks and the bracket included.
 
 import argparse
 import json
-import statistics
-import subprocess
-import sys
 import warnings
 from pathlib import Path
 
+import batches
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +20,7 @@ import problems
 import race
 import scipy.sparse
 import scipy.sparse.linalg
+import startup
 import xgi
 from ratios import draw, report
 from timing import compiled, header, medians, print_setting, row, seconds
@@ -32,9 +31,8 @@ jax.config.update("jax_enable_x64", True)
 
 
 def against_numpy(work, tensor, order, target, chart=None):
-    batched, on_device = tensor.ndim > order, jnp.asarray(tensor)
-    function = jax.vmap(jaxeig.dominant_eigenpair) if batched else jaxeig.dominant_eigenpair
-    solve, compile_time = compiled(function, on_device)
+    on_device = jnp.asarray(tensor)
+    solve, compile_time = compiled(jaxeig.dominant_eigenpair, on_device)
     pair, (value, sweeps) = solve(on_device), peers.dense(tensor, order)
     converged = sweeps < 20_000
     np.testing.assert_allclose(pair.value, value, rtol=1e-11 if converged else 1e-3)
@@ -71,16 +69,6 @@ def clusters():
         3,
         100,
         "weakly coupled clusters vs NumPy",
-    )
-
-
-def batch():
-    against_numpy(
-        "`vmap` over 10,000 of (3, 10)",
-        problems.uniform(3, 10, batch=(10_000,)),
-        3,
-        1.5,
-        "10,000 small tensors vs NumPy",
     )
 
 
@@ -252,27 +240,6 @@ def warm():
         report(f"warm start, {name}", "a cold solve", *times, compile_time, 2, note)
 
 
-def first_call():
-    def fresh(which):
-        command = [sys.executable, Path(__file__).with_name("first_call.py"), which]
-        runs = [subprocess.check_output(command, text=True).split() for _ in range(3)]
-        return statistics.median(float(run[0]) for run in runs), float(runs[0][1])
-
-    theirs, expected = fresh("optimistix")
-    for which in ("solve", "value_and_grad"):
-        ours, value = fresh(which)
-        np.testing.assert_allclose(value, expected, rtol=1e-10)
-        report(
-            f"first call on (3, 5), {which}",
-            "Optimistix Newton with its gradient",
-            ours,
-            theirs,
-            None,
-            1 / 3,
-            f"{ours / theirs:.1f} times the time",
-        )
-
-
 def matrices():
     for n in (10_000, 100_000):
         tensor = problems.random_sparse(2, n, 20 * n)
@@ -300,9 +267,14 @@ def matrices():
 
 
 SECTIONS = {
-    f.__name__: f
-    for f in (dense, clusters, classic, batch, tags, enron, gradient, warm, first_call, matrices)
-} | {f.__name__: f for f in (race.networks_10k, race.networks_100k, race.roads_1m)}
+    section.__name__: section
+    for section in (
+        *(dense, clusters, classic, tags, enron, gradient, warm, matrices),
+        *(batches.batch, batches.small_matrices),
+        *(startup.commands, startup.many_networks, startup.first_call),
+        *(race.networks_10k, race.networks_100k, race.roads_1m),
+    )
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

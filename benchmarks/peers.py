@@ -62,3 +62,29 @@ def triples(edges, n):
         if ratios.max() - ratios.min() <= RTOL * ratios.max():
             return ratios.max()
         x = np.sqrt(y / y.max())
+
+
+@numba.njit(parallel=True, fastmath=True)
+def batch_of_order_three(tensors):
+    """Each member on its own, on every core. The shift makes its diagonal nonnegative."""
+    n, values = tensors.shape[1], np.empty(len(tensors))
+    for member in numba.prange(len(tensors)):
+        tensor, x, ratios, shift = tensors[member], np.ones(n), np.empty(n), 0.0
+        for i in range(n):
+            shift = max(shift, -tensor[i, i, i])
+        while True:
+            for i in range(n):
+                row = 0.0
+                for j in range(n):
+                    inner = 0.0
+                    for k in range(n):
+                        inner += tensor[i, j, k] * x[k]
+                    row += inner * x[j]
+                ratios[i] = row / x[i] ** 2
+            low, high = ratios.min(), ratios.max()
+            if high - low <= RTOL * abs(high):
+                break
+            for i in range(n):
+                x[i] *= np.sqrt((ratios[i] + shift) / (high + shift))
+        values[member] = (low + high) / 2
+    return values

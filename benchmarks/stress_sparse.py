@@ -11,8 +11,9 @@ import networks
 import numpy as np
 
 import jaxeig
+from jaxeig._blocks import partition
 from jaxeig._checks import pose
-from jaxeig._solve import _answer
+from jaxeig._solve import find_answer
 
 # Each order and number of nodes, and its share of the tensors.
 SHAPES = {
@@ -49,13 +50,19 @@ def solve(tensor):
 
 @eqx.filter_jit
 def _every_block(tensor, solver):
-    return solver._solve_every_block(pose(tensor, None)[0])[1]
+    problem = pose(tensor, None)[0]
+    return solver._solve_every_block(problem, partition(tensor, problem.inspection))[0]
+
+
+@jax.jit
+def _whole_vector(tensor):
+    return find_answer(tensor, jaxeig.Homotopy(), None).x
 
 
 def hints(tensor, vector):
     """Vectors to bound the eigenvalue at. The later ones have their tails, and the other blocks."""
     yield np.frexp(vector)
-    yield jax.device_get(_answer(tensor, jaxeig.Homotopy(), None).x)
+    yield jax.device_get(_whole_vector(tensor))
     for rtol in (None, 1e-14):
         yield jax.device_get(_every_block(tensor, jaxeig.Homotopy(rtol)))
 

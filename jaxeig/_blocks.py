@@ -11,17 +11,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ._numerics.control import when
+from ._numerics.batches import unless
 from ._numerics.graph import Blocks, Mask
+from ._numerics.programs import stage
 from ._tensors.base import AbstractTensor, Inspection
 
 
-def partition(tensor: AbstractTensor, inspection: Inspection, valid: Bool[Array, ""]) -> Blocks:
-    """The blocks, at no cost if the inspection found them or the tensor is invalid.
+def partition(tensor: AbstractTensor, inspection: Inspection) -> Blocks:
+    """The blocks, at no cost if the inspection found them."""
+    return unless(inspection.blocks_known, inspection.blocks, _search, tensor)
 
-    Restricting to a strongly connected component drops entries, which can disconnect it again, so
-    the split is repeated until it changes nothing.
-    """
+
+@stage
+def _search(tensor: AbstractTensor, needed: Bool[Array, ""]) -> Blocks:
+    """Keeping to a strongly connected component drops entries, which can disconnect it again."""
 
     def refine(carry: tuple[Blocks, Array]) -> tuple[Blocks, Array]:
         blocks, _ = carry
@@ -29,11 +32,7 @@ def partition(tensor: AbstractTensor, inspection: Inspection, valid: Bool[Array,
         sizes = finer.sizes()
         return finer, jnp.any((sizes != blocks.sizes()) & (sizes > 1))
 
-    def search(_: Blocks) -> Blocks:
-        return lax.while_loop(lambda c: c[1], refine, (Blocks.single(tensor.dim), needed))[0]
-
-    needed = valid & ~inspection.blocks_known
-    return when(needed, search, inspection.blocks)
+    return lax.while_loop(lambda c: c[1], refine, (Blocks.single(tensor.dim), needed))[0]
 
 
 class Support(NamedTuple):

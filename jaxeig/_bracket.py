@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ._numerics.graph import Blocks
+from ._numerics.graph import Blocks, Mask
 from ._numerics.wide import Wide
 from ._tensors.base import Rounding, Vector
 
@@ -43,10 +43,12 @@ def _row_bounds(
     return jnp.where(known, centre - error, -jnp.inf), jnp.where(known, centre + error, jnp.inf)
 
 
-def plain_bracket(diagonal: Vector, ratios: Vector, rounding: Rounding, order: int) -> Bracket:
-    """The bracket from plain ratios, taken at a positive vector without underflow."""
+def plain_bracket(
+    diagonal: Vector, ratios: Vector, rounding: Rounding, order: int, nodes: Mask
+) -> Bracket:
+    """The bracket of the block of these nodes, from plain ratios that are free of underflow."""
     lower, upper = _row_bounds(diagonal, ratios, True, rounding.plain + order, rounding.diagonal)
-    return Bracket(lower.min(), upper.max())
+    return Bracket(jnp.where(nodes, lower, jnp.inf).min(), jnp.where(nodes, upper, -jnp.inf).max())
 
 
 def block_bracket(

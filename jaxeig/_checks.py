@@ -2,13 +2,14 @@
 
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
-from ._numerics.sharding import jit
+from ._numerics.programs import is_concrete, jit, stage
 from ._solution import BAD_INPUT, RESULTS
 from ._solvers.base import Problem
-from ._tensors.arrays import is_concrete
 from ._tensors.base import AbstractExplicitTensor, AbstractTensor, Vector
 from ._tensors.operations import promoted
 
@@ -27,8 +28,17 @@ def prepare(tensor: Any) -> AbstractTensor:
 
 def pose(tensor: AbstractTensor, initial: Vector | None) -> tuple[Problem, RESULTS]:
     """Read off the tensor what every solver needs, and judge whether the input is valid."""
+    readings, result = _read(tensor, initial)
+    return Problem(tensor, *readings), result
+
+
+@stage
+def _read(tensor: AbstractTensor, initial: Vector | None) -> tuple[tuple, RESULTS]:
     _check_form(tensor)
     diagonal, inspection = tensor.diagonal(), tensor._inspect()
+    if inspection.present is not None:  # padding then outranks no node, and changes no scale
+        least = jnp.where(inspection.present, diagonal, jnp.inf).min()
+        diagonal = jnp.where(inspection.present, diagonal, least)
     result = RESULTS.successful
     if initial is not None:
         usable = jnp.isfinite(initial) & (initial >= 0)
@@ -38,7 +48,8 @@ def pose(tensor: AbstractTensor, initial: Vector | None) -> tuple[Problem, RESUL
     result = RESULTS.where(inspection.finite, result, RESULTS.nonfinite_entry)
     result = RESULTS.where(inspection.in_range, result, RESULTS.index_out_of_range)
     valid = result == RESULTS.successful
-    return Problem(tensor, diagonal, tensor._rounding(), inspection, valid, initial), result
+    inspection = inspection._replace(blocks_known=inspection.blocks_known | ~valid)
+    return (diagonal, tensor._rounding(), inspection, valid, initial), result
 
 
 def _check_form(tensor: AbstractTensor) -> None:
@@ -68,8 +79,9 @@ def _made_positive(guess: Vector, dtype: jnp.dtype) -> Vector:
 def raise_on_failure(output: T, result: RESULTS, tensor: AbstractTensor | None) -> T:
     """Raise now if the result is known, naming the entry at fault, and otherwise at run time."""
     if not is_concrete(result):
-        return _raise_at_run_time(output, result)
-    message = RESULTS[result]
+        numbers, rest = eqx.partition(output, eqx.is_inexact_array)
+        return eqx.combine(_after(_check_at_run_time(result), numbers), rest)
+    message = RESULTS[jax.device_get(result)]
     if not message:
         return output
     with jax.ensure_compile_time_eval():
@@ -78,7 +90,13 @@ def raise_on_failure(output: T, result: RESULTS, tensor: AbstractTensor | None) 
     raise error(f"{message[:-1]}: {fault}." if fault else message)
 
 
+@eqx.filter_jit
+def _check_at_run_time(result: RESULTS) -> Float[Array, ""]:
+    """1, or else an error. The host is called only on failure."""
+    return result.error_if(jnp.ones((), jnp.float32), result != RESULTS.successful)
+
+
 @jit
-def _raise_at_run_time(output: T, result: RESULTS) -> T:
-    """The host is called only on failure."""
-    return result.error_if(output, result != RESULTS.successful)
+def _after(check: Float[Array, ""], numbers: T) -> T:
+    """Make the numbers depend on the check. With `EQX_ON_ERROR=nan`, that is NaN on failure."""
+    return jax.tree.map(lambda leaf: leaf * check.astype(leaf.dtype), numbers)

@@ -1,6 +1,11 @@
-"""The two entry points: check, solve, certify, attach derivatives."""
+"""The two entry points: check, solve, certify, attach derivatives.
 
-from typing import Any
+Under a transformation the whole solve is one program. On concrete values the same code runs stage
+by stage, on a padded copy, and so compiles only what the input reaches.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -9,13 +14,16 @@ from ._adjoint import Options, implicit_pair, implicit_value
 from ._checks import pose, prepare, raise_on_failure
 from ._linearised import Frame
 from ._numerics.control import constant, select
-from ._numerics.sharding import jit
+from ._numerics.programs import is_concrete, is_eager, jit, stage
 from ._numerics.wide import ZERO_EXPONENT, Wide, ldexp
 from ._solution import RESULTS, Answer, Eigenpair
 from ._solvers.base import AbstractSolver
 from ._solvers.homotopy import Homotopy
 from ._tensors.arrays import Numbers, real_array
 from ._tensors.base import AbstractTensor, Vector
+from ._tensors.padded import extended, padded, trimmed, unlabelled
+
+T = TypeVar("T")
 
 
 def dominant_eigenpair(
@@ -40,7 +48,7 @@ def dominant_eigenpair(
     Returns:
         An `Eigenpair`, with `value`, `vector`, `lower`, `upper`, `result` and `stats`.
     """
-    return _as_pair(*_solve(tensor, solver, initial, throw), Options(solver._linear_method, throw))
+    return _solve(_as_pair, tensor, solver, initial, throw)
 
 
 def dominant_eigenvalue(
@@ -56,42 +64,58 @@ def dominant_eigenvalue(
     symmetric. JAX forbids forward mode on that, so for `jax.jvp` or `jax.jacfwd` use
     `dominant_eigenpair(...).value`. With `throw=False`, any failure gives NaN.
     """
-    return _as_value(*_solve(tensor, solver, initial, throw), Options(solver._linear_method, throw))
+    return _solve(_as_value, tensor, solver, initial, throw)
 
 
-def _solve(tensor: Any, solver: Any, initial: Any, throw: bool) -> tuple[AbstractTensor, Answer]:
+def _solve(finish: Callable[..., T], tensor: Any, solver: Any, initial: Any, throw: bool) -> T:
     if not isinstance(solver, AbstractSolver):
         raise TypeError(f"solver must be an instance such as jaxeig.Homotopy(), not {solver!r}.")
-    tensor = prepare(tensor)
+    tensor = unlabelled(prepare(tensor))
     if initial is not None:
         initial = real_array(initial, "initial")
         if initial.shape != (tensor.dim,):
             raise ValueError(
                 f"initial must have length {tensor.dim}, but has shape {initial.shape}."
             )
-    fixed, initial = constant((tensor, initial))
-    answer = _answer(fixed, solver, initial)
-    # Checking the answer, which every output depends on, keeps the check in a gradient's program.
-    return tensor, raise_on_failure(answer, answer.result, fixed) if throw else answer
+    fixed, solver, initial = constant((tensor, solver, initial))
+    eager, options = is_eager((fixed, solver, initial)), Options(solver._linear_method, throw)
+    if eager:
+        standard = padded(fixed) if solver._takes_padding else fixed
+        answer = find_answer(standard, solver, extended(initial, standard.dim))
+    else:
+        answer = _find_answer_whole(fixed, solver, initial)
+    if throw:  # every output depends on the answer, so the check stays in a gradient's program
+        answer = raise_on_failure(answer, answer.result, fixed)
+    if eager and is_concrete(tensor):  # nothing is being differentiated
+        return trimmed(finish(None, tensor.order, answer, options), tensor)
+    return finish(tensor, tensor.order, trimmed(answer, tensor), options)
 
 
-@jit
-def _answer(tensor: AbstractTensor, solver: AbstractSolver, initial: Vector | None) -> Answer:
+def find_answer(tensor: AbstractTensor, solver: AbstractSolver, initial: Vector | None) -> Answer:
     problem, validity = pose(tensor._arranged(), initial)
     answer = solver._solve(problem)
-    # Invalid input gets an empty structure, and with it a derivative of zero.
+    if is_concrete(problem.valid) and problem.valid:
+        return answer
+    return _unless_invalid(answer, validity)
+
+
+_find_answer_whole = jit(find_answer)
+
+
+@stage
+def _unless_invalid(answer: Answer, validity: RESULTS) -> Answer:
+    """Invalid input gets an empty structure, and with it a derivative of zero."""
     ones, nan = jnp.ones_like(answer.excess), jnp.full_like(answer.value, jnp.nan)
     x = Wide(0 * ones, jnp.zeros_like(answer.x.exponent))
     blank = Answer(nan, x, ones, ones < 0, jnp.array(True), nan, nan, validity, answer.counts)
-    return select(problem.valid, answer, blank)
+    return select(validity == RESULTS.successful, answer, blank)
 
 
 @jit
-def _as_pair(tensor: AbstractTensor, answer: Answer, options: Options) -> Eigenpair:
+def _as_pair(tensor: Any, order: int, answer: Answer, options: Options) -> Eigenpair:
     at, valid = implicit_pair(tensor, answer, options=options, vector=True), answer.core.any()
     top = jnp.where(answer.x.mantissa > 0, answer.x.exponent, ZERO_EXPONENT).max()
-    exponent = Frame.of(answer, tensor.order).exponent - top
-    vector = jnp.where(valid, ldexp(at.mantissa, exponent), 1)
+    vector = jnp.where(valid, ldexp(at.mantissa, Frame.of(answer, order).exponent - top), 1)
     vector = jnp.where(valid, vector / jnp.sqrt((vector**2).sum()), jnp.nan)
     value = jnp.where(valid, at.value, jnp.nan)
     return Eigenpair(
@@ -100,6 +124,6 @@ def _as_pair(tensor: AbstractTensor, answer: Answer, options: Options) -> Eigenp
 
 
 @jit
-def _as_value(tensor: AbstractTensor, answer: Answer, options: Options) -> Float[Array, ""]:
+def _as_value(tensor: Any, order: int, answer: Answer, options: Options) -> Float[Array, ""]:
     successful = answer.result == RESULTS.successful
     return jnp.where(successful, implicit_value(tensor, answer, options), jnp.nan)

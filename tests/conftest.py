@@ -10,6 +10,7 @@ _FLAGS = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
+os.environ["JAXEIG_CACHE"] = "off"
 
 import jax  # noqa: E402
 
@@ -22,12 +23,3 @@ def data():
     if not os.environ.get("JAXEIG_DATA"):
         pytest.skip("JAXEIG_DATA is unset")
     return Path(os.environ["JAXEIG_DATA"])
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _forget_compiled_code():
-    """Thousands of compiled kernels would otherwise exhaust the process's memory mappings."""
-    yield
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_text().count("\n") > 20_000:
-        jax.clear_caches()

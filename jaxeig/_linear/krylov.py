@@ -5,7 +5,6 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import lineax as lx
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -46,6 +45,8 @@ def _is_small(residual: Vector, value: Vector, limit: Array | float) -> Bool[Arr
 
 def restarted_gmres(product: Map, precondition: Map, rhs: Vector, rtol: Array | float) -> Solved:
     """Run GMRES a cycle at a time, and judge it only by the true residual."""
+    import lineax as lx  # few solves get here, and the others need not wait for it
+
     size = jnp.maximum(jnp.abs(rhs).max(), jnp.finfo(rhs.dtype).tiny)
     rhs = rhs / size
     operator = lx.FunctionLinearOperator(

@@ -11,15 +11,17 @@ from jaxtyping import Array, Float, Int
 
 from .._blocks import partition
 from .._checks import pose, prepare, raise_on_failure
-from .._numerics.sharding import jit
+from .._numerics.graph import Blocks
+from .._numerics.programs import is_concrete, is_eager, jit, stage
 from .._solution import RESULTS
-from .._solvers.base import by_precision, check_count, check_number
-from .._tensors.arrays import Numbers, is_concrete, per_node, real_array
+from .._solvers.base import Problem, by_precision, check_count, check_number
+from .._tensors.arrays import Numbers, per_node, real_array
 from .._tensors.base import AbstractTensor, Vector
+from .._tensors.padded import extended, padded, trimmed, unlabelled
 from .balance import Network
 from .effects import EFFECTS, Scalar
-from .objectives import LeastCost, LeastEigenvalue
-from .search import Options, search
+from .objectives import AbstractObjective, LeastCost, LeastEigenvalue
+from .search import Options, State, search
 
 
 class Allocation(eqx.Module):
@@ -113,7 +115,7 @@ def _solve(
         raise ValueError(f'effect must be "recovery" or "protection", not {effect!r}.')
     check_number("rtol", rtol, high=1, optional=True)
     check_count("max_steps", max_steps, least=2)
-    tensor = prepare(tensor)
+    tensor = unlabelled(prepare(tensor))
     for what, value in ((name, goal), ("cost", cost), ("cap", cap)):
         if is_concrete(value):
             _check_values(what, value)
@@ -125,7 +127,12 @@ def _solve(
         )
     cost, cap = per_node(cost, tensor.dim, "cost", dtype), per_node(cap, tensor.dim, "cap", dtype)
     options = Options(by_precision(rtol, dtype, double=1e-8, single=1e-3), max_steps, progress)
-    allocation = _search(tensor, name, goal, cost, cap, effect, options)
+    if is_eager((tensor, goal, cost, cap)):
+        standard = padded(tensor)
+        cost, cap = extended(cost, standard.dim, 1), extended(cap, standard.dim)
+        allocation = trimmed(_search(standard, name, goal, cost, cap, effect, options), tensor)
+    else:
+        allocation = _search_whole(tensor, name, goal, cost, cap, effect, options)
     return raise_on_failure(allocation, allocation.result, tensor) if throw else allocation
 
 
@@ -159,7 +166,6 @@ def _refuse(primals: Any, tangents: Any) -> NoReturn:
     )
 
 
-@jit
 def _search(
     tensor: AbstractTensor,
     name: str,
@@ -171,22 +177,45 @@ def _search(
 ) -> Allocation:
     tensor, goal, cost, cap = _without_derivative((tensor, goal, cost, cap))
     problem, validity = pose(tensor, None)
-    given = {name: goal, "cost": cost, "cap": cap}
-    sound = jnp.stack([_RULES[what][1](value).all() for what, value in given.items()]).all()
-    validity, valid = (
-        RESULTS.where(sound, validity, RESULTS.invalid_allocation),
-        sound & problem.valid,
+    blocks = partition(tensor, problem.inspection)
+    network, objective, validity = _set_out(
+        problem, blocks, name, goal, cost, cap, effect, validity
+    )
+    return _report(
+        search(network._replace(tensor=tensor), objective, options, validity), cost, validity
     )
 
-    blocks = partition(tensor, problem.inspection, valid)
-    network = Network.of(tensor, blocks, EFFECTS[effect](problem.diagonal, cost, cap))
+
+_search_whole = jit(_search)
+
+
+@stage
+def _set_out(
+    problem: Problem,
+    blocks: Blocks,
+    name: str,
+    goal: Scalar,
+    cost: Vector,
+    cap: Vector,
+    effect: str,
+    validity: RESULTS,
+) -> tuple[Network, AbstractObjective, RESULTS]:
+    """The network comes back without its tensor, which a program would have to copy."""
+    given = {name: goal, "cost": cost, "cap": cap}
+    sound = jnp.stack([_RULES[what][1](value).all() for what, value in given.items()]).all()
+    network = Network.of(problem.tensor, blocks, EFFECTS[effect](problem.diagonal, cost, cap))
     objective = (LeastEigenvalue if name == "budget" else LeastCost)(goal, network.effect)
-    state = search(network, objective, options, valid)
+    validity = RESULTS.where(sound, validity, RESULTS.invalid_allocation)
+    return network._replace(tensor=None), objective, validity
+
+
+@stage
+def _report(state: State, cost: Vector, validity: RESULTS) -> Allocation:
     return Allocation(
         amounts=state.best.amounts,
         spent=(cost * state.best.amounts).sum(),
         value=jnp.where(state.unreachable, state.floor, state.best.value),
         gap=state.gap(),
-        result=RESULTS.where(valid, state.result(), validity),
+        result=RESULTS.where(validity == RESULTS.successful, state.result(), validity),
         stats={"steps": state.steps, "newton_steps": state.newton_steps},
     )

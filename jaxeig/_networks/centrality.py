@@ -4,18 +4,21 @@ import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from .._blocks import partition
 from .._checks import pose, prepare, raise_on_failure
-from .._numerics.sharding import jit
-from .._numerics.wide import ldexp
+from .._numerics.graph import Blocks
+from .._numerics.programs import is_eager, stage
+from .._numerics.wide import Wide, ldexp
 from .._solution import RESULTS
 from .._solve import dominant_eigenpair
+from .._solvers.base import Problem
 from .._solvers.homotopy import Homotopy
 from .._tensors.adjusted import AdjustedTensor
 from .._tensors.base import AbstractTensor, Vector
+from .._tensors.padded import padded, unlabelled
 
 
 def centrality(network: Any, *, per_component: bool = False) -> dict[Hashable, float]:
@@ -34,12 +37,11 @@ def centrality(network: Any, *, per_component: bool = False) -> dict[Hashable, f
     """
     tensor = prepare(network)
     if per_component:
-        scores, result = _block_scores(tensor)
-        scores = np.asarray(raise_on_failure(scores, result, tensor), float)
+        scores = _scores_by_block(tensor)
     else:
         vector = np.asarray(dominant_eigenpair(tensor).vector, float)
         scores = vector / vector.sum()
-        if not scores.all() and not _is_connected(tensor):
+        if not scores.all() and np.ptp(_blocks_of(tensor)[2].labels[: tensor.dim]):
             warnings.warn(
                 f"The network is disconnected: {(scores == 0).sum():,} of {tensor.dim:,} nodes are "
                 "in components other than the dominant one, and score zero. To score each "
@@ -55,14 +57,20 @@ def labels_of(tensor: AbstractTensor, first: int = 0) -> Sequence[Hashable]:
     return getattr(tensor, "labels", range(first, first + tensor.dim))
 
 
-@jit
-def _is_connected(tensor: AbstractTensor) -> jnp.ndarray:
-    return partition(tensor, tensor._inspect(), jnp.array(True)).is_single()
+def _blocks_of(tensor: AbstractTensor) -> tuple[Problem, RESULTS, Blocks]:
+    tensor = unlabelled(tensor)
+    problem, validity = pose(padded(tensor) if is_eager(tensor) else tensor, None)
+    return problem, validity, jax.device_get(partition(problem.tensor, problem.inspection))
 
 
-@jit
-def _block_scores(tensor: AbstractTensor) -> tuple[Vector, RESULTS]:
-    problem, validity = pose(tensor, None)
-    blocks, x, result = Homotopy()._solve_every_block(problem)
+def _scores_by_block(tensor: AbstractTensor) -> np.ndarray:
+    problem, validity, blocks = _blocks_of(tensor)
+    raise_on_failure(None, validity, tensor)
+    x, result = Homotopy()._solve_every_block(problem, blocks)
+    return np.asarray(raise_on_failure(_shares(x, blocks), result, tensor), float)[: tensor.dim]
+
+
+@stage
+def _shares(x: Wide, blocks: Blocks) -> Vector:
     scores = ldexp(x.mantissa, x.exponent - blocks.max(x.exponent))
-    return scores / blocks.sum(scores), RESULTS.where(problem.valid, result, validity)
+    return scores / blocks.sum(scores)

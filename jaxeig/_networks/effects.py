@@ -12,8 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._tensors.adjusted import AdjustedTensor
-from .._tensors.base import AbstractTensor, Vector
+from .._tensors.base import Vector
 
 Scalar = Float[Array, ""]
 
@@ -30,8 +29,8 @@ class AbstractEffect(eqx.Module):
     cap: Vector
 
     @abc.abstractmethod
-    def apply(self, tensor: AbstractTensor, amounts: Vector, level: Scalar) -> AbstractTensor:
-        """The tensor after spending. An infinite amount leaves a row that is below `level`."""
+    def adjustment(self, amounts: Vector, level: Scalar) -> tuple[Vector, Vector]:
+        """Each row's scale and shift. An infinite amount leaves a row that is below `level`."""
 
     @abc.abstractmethod
     def respond(
@@ -58,10 +57,10 @@ class AbstractEffect(eqx.Module):
 class Recovery(AbstractEffect):
     """u comes off the diagonal."""
 
-    def apply(self, tensor: AbstractTensor, amounts: Vector, level: Scalar) -> AbstractTensor:
+    def adjustment(self, amounts: Vector, level: Scalar) -> tuple[Vector, Vector]:
         finite = jnp.isfinite(amounts)
         shift = jnp.where(finite, -amounts, level - 1 - jnp.abs(level))
-        return AdjustedTensor(tensor, finite.astype(shift.dtype), shift)
+        return finite.astype(shift.dtype), shift
 
     def _at(self, excess: Vector, level: Scalar) -> Response:
         room = level - self.diagonal
@@ -88,8 +87,8 @@ class Recovery(AbstractEffect):
 class Protection(AbstractEffect):
     """The row's coupling is multiplied by exp(-u)."""
 
-    def apply(self, tensor: AbstractTensor, amounts: Vector, level: Scalar) -> AbstractTensor:
-        return AdjustedTensor(tensor, jnp.exp(-amounts), -jnp.expm1(-amounts) * self.diagonal)
+    def adjustment(self, amounts: Vector, level: Scalar) -> tuple[Vector, Vector]:
+        return jnp.exp(-amounts), -jnp.expm1(-amounts) * self.diagonal
 
     def _room(self, level: Scalar) -> Vector:
         return jnp.maximum(level - self.diagonal, jnp.finfo(level.dtype).tiny)

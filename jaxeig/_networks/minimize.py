@@ -1,12 +1,11 @@
 """Gradient descent on the dominant eigenvalue of any parametrised tensor."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
@@ -15,6 +14,9 @@ from .._numerics.control import select
 from .._solution import RESULTS, Eigenpair
 from .._solve import dominant_eigenpair
 from .._solvers.base import check_count
+
+if TYPE_CHECKING:
+    import optax
 
 
 class Minimum(NamedTuple):
@@ -41,7 +43,7 @@ class _State(NamedTuple):
 def minimize_eigenvalue(
     build: Callable[[PyTree], Any],
     params: PyTree,
-    optimizer: optax.GradientTransformation,
+    optimizer: "optax.GradientTransformation",
     *,
     project: Callable[[PyTree], PyTree] | None = None,
     steps: int = 200,
@@ -73,10 +75,12 @@ def minimize_eigenvalue(
 def _descend(
     build: Callable,
     params: PyTree,
-    optimizer: optax.GradientTransformation,
+    optimizer: "optax.GradientTransformation",
     project: Callable | None,
     steps: int,
 ) -> tuple[Minimum, RESULTS]:
+    import optax  # its caller has imported it already, and no one else waits for it
+
     params, fixed = eqx.partition(params, eqx.is_inexact_array)
     optimizer = optax.with_extra_args_support(optimizer)
 

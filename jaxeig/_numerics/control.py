@@ -22,8 +22,12 @@ def when(needed: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
 
 
 def select(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:
-    """`jnp.where` over two PyTrees of one structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    """`jnp.where` over two PyTrees of one structure. A condition with an axis meets their last."""
+
+    def choose(a: Array, b: Array) -> Array:
+        return jnp.where(lax.broadcast_to_rank(condition, jnp.ndim(a) * condition.ndim), a, b)
+
+    return jax.tree.map(choose, if_true, if_false)
 
 
 @jax.custom_batching.custom_vmap

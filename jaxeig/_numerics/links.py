@@ -33,7 +33,10 @@ class Links(NamedTuple):
         """Refine blocks that no link leaves, towards the strongly connected components."""
         if len(blocks.labels) <= _FEW_NODES:
             return _split(self, blocks)
-        return on_host(searches.components, _split, self, blocks, like=blocks)
+        n = len(blocks.labels)
+        return on_host(
+            lambda links, _: searches.components(links, n), _split, self, blocks, like=blocks
+        )
 
     def distances(self, roots: Mask) -> Int[Array, " n"]:
         """The fewest links that lead from each node to a root, or n if none do."""

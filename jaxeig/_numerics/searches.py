@@ -24,10 +24,22 @@ def _pairs(links: Any) -> tuple[np.ndarray, np.ndarray]:
     return links.columns.ravel(), np.broadcast_to(links.rows, links.columns.shape).ravel()
 
 
-def components(links: Any, blocks: Any) -> np.ndarray:
+def components(links: Any, n: int) -> np.ndarray:
     """A label for each node's strongly connected component."""
-    n, (columns, rows) = len(blocks.labels), _pairs(links)
-    return connected_components(_graph(columns, rows, n), connection="strong")[1]
+    return connected_components(_graph(*_pairs(links), n), connection="strong")[1]
+
+
+def blocks(links: Any, n: int) -> tuple[np.ndarray, bool]:
+    """Components that stay connected without the terms that join two, and whether none does."""
+    apart = True
+    while True:
+        labels = components(links, n)
+        if not labels.any():
+            return labels, apart
+        inside = (labels.take(links.columns) == labels.take(links.rows)).all(axis=0)
+        if inside.all() or len(links.columns) == 1:
+            return labels, apart and bool(inside.all())
+        links, apart = type(links)(links.rows[inside], links.columns[:, inside]), False
 
 
 def first_fed(links: Any, start: np.ndarray) -> np.ndarray:

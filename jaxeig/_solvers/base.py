@@ -37,6 +37,11 @@ class AbstractSolver(eqx.Module):
         """How the derivatives solve their linear systems."""
         return "auto"
 
+    @property
+    def _takes_padding(self) -> bool:
+        """Whether isolated nodes can be added to a tensor without changing how its solve ends."""
+        return False
+
 
 def by_precision(value: float | None, dtype: Any, *, double: float, single: float) -> float:
     """An option's value, or its default for the dtype."""

@@ -15,8 +15,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._blocks import partition
+from .._numerics.programs import is_concrete, stage
 from .._solution import RESULTS, Answer, Counts
-from .._tensors.arrays import Numbers, is_concrete, per_node
+from .._tensors.arrays import Numbers, per_node
 from .._tensors.base import AbstractTensor, Vector
 from .base import AbstractSolver, Problem, by_precision, check_count, check_number
 from .certify import certify
@@ -93,6 +94,7 @@ class ClassicHomotopy(AbstractSolver):
         check_number("rtol", self.rtol, high=1, optional=True)
         check_count("max_steps", self.max_steps)
 
+    @stage
     def _solve(self, problem: Problem) -> Answer:
         tensor, diagonal = problem.tensor, problem.diagonal
         if tensor.dim > _MAX_DIM:
@@ -104,8 +106,7 @@ class ClassicHomotopy(AbstractSolver):
         guess = 1 if problem.initial is None else problem.initial
         a = per_node(guess if self.a is None else self.a, tensor.dim, "a", dtype)
         b = per_node(1 if self.b is None else self.b, tensor.dim, "b", dtype)
-        a, b = lax.stop_gradient((a, b))
-        blocks = partition(tensor, problem.inspection, problem.valid)
+        blocks = partition(tensor, problem.inspection)
         alpha = jnp.abs(diagonal).max() + 1
         epsilon = jnp.where(blocks.is_single(), 0, self.epsilon).astype(dtype)
 

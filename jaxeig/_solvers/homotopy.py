@@ -4,20 +4,27 @@ from typing import get_args
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from .._blocks import partition
 from .._bracket import plain_bracket
 from .._linear.choice import Method
-from .._numerics.control import when
+from .._numerics.batches import unless
 from .._numerics.graph import Blocks
+from .._numerics.programs import stage
 from .._numerics.wide import Wide
 from .._solution import RESULTS, Answer, Counts
+from .._tensors.base import Vector
 from .base import AbstractSolver, Problem, by_precision, check_count, check_number
 from .equations import Point, System
 from .goal import Goal
 from .stages import solve_in_stages
 from .sweeps import sweep
 from .tracker import track
+
+_MAX_STEPS = 1000
+_FEW_NODES = 128  # up to here sweeps take a millisecond or so, even if they are not optimised
+_CLEARLY = 16  # in aims, a lead over the other blocks that no tie could explain
 
 
 class Homotopy(AbstractSolver):
@@ -39,7 +46,7 @@ class Homotopy(AbstractSolver):
     """
 
     rtol: float | None = eqx.field(default=None, static=True)
-    max_steps: int = eqx.field(default=1000, static=True)
+    max_steps: int = eqx.field(default=_MAX_STEPS, static=True)
     whole_steps: int = eqx.field(default=40, static=True)
     linear_solver: Method = eqx.field(default="auto", static=True)
 
@@ -54,6 +61,11 @@ class Homotopy(AbstractSolver):
     @property
     def _linear_method(self) -> Method:
         return self.linear_solver
+
+    @property
+    def _takes_padding(self) -> bool:
+        # Padding can change the number of steps, and the size that a forced solver is given.
+        return self.linear_solver == "auto" and self.max_steps >= _MAX_STEPS
 
     def _goal(self, problem: Problem, every_block: bool = False) -> Goal:
         diagonal = problem.diagonal
@@ -71,49 +83,62 @@ class Homotopy(AbstractSolver):
             self.linear_solver,
         )
 
-    def _solve_every_block(self, problem: Problem) -> tuple[Blocks, Wide, RESULTS]:
+    def _rtol(self, problem: Problem) -> float:
+        return by_precision(self.rtol, problem.diagonal.dtype, double=1e-11, single=1e-3)
+
+    def _solve(self, problem: Problem) -> Answer:
+        blocks = partition(problem.tensor, problem.inspection)
+        first = _sweep_many if problem.tensor.dim > _FEW_NODES else _sweep_few
+        answer, guess, finished = first(self, problem, blocks)
+        return unless(finished, answer, Homotopy._follow, self, problem, blocks, guess, answer)
+
+    def _sweep(self, problem: Problem, blocks: Blocks) -> tuple[Answer, Vector, Bool[Array, ""]]:
+        """Sweep the largest block. Give the answer, a start for the path, and if it is done."""
+        diagonal, rounding, order = problem.diagonal, problem.rounding, problem.tensor.order
+        rtol, aim = self._rtol(problem), self._goal(problem).aim
+        largest = blocks.containing(blocks.sizes().argmax())
+        swept = sweep(problem, largest, aim, self.max_steps)
+        bracket = plain_bracket(diagonal, swept.ratios, rounding, order, largest)
+        value, alone = bracket.lower / 2 + bracket.upper / 2, largest.all()
+        x, excess = swept.x, swept.ratios
+        if problem.inspection.apart is not None:  # the others' row sums may show them to be lesser
+            sums = problem.inspection.row_sums + rounding.underflow
+            others = plain_bracket(diagonal, sums, rounding, order, ~largest).upper
+            margin = _CLEARLY * aim * (jnp.abs(value) + jnp.abs(diagonal).max())
+            alone |= problem.inspection.apart & (others < bracket.lower - margin)
+            x, excess = jnp.where(largest, x, 0), jnp.where(largest, excess, value - diagonal)
+        counts = Counts(jnp.int32(0), jnp.int32(0), swept.trips)
+        answer = Answer(
+            value,
+            Wide.of(x),
+            excess,
+            largest,
+            jnp.array(False),
+            *bracket,
+            RESULTS.successful,
+            counts,
+        )
+        guess = jnp.where(largest, swept.x, 1 if problem.initial is None else problem.initial)
+        finished = alone & swept.converged & bracket.is_tight(diagonal, rtol)
+        return answer, guess, finished | ~problem.valid
+
+    @stage
+    def _follow(
+        self, problem: Problem, blocks: Blocks, guess: Vector, answer: Answer, needed: Array
+    ) -> Answer:
+        goal, rtol = self._goal(problem), self._rtol(problem)
+        return solve_in_stages(problem, blocks, guess, goal, rtol, answer, needed)
+
+    @stage
+    def _solve_every_block(self, problem: Problem, blocks: Blocks) -> tuple[Wide, RESULTS]:
         """The positive eigenvector of each block on its own."""
         diagonal = problem.diagonal
-        blocks = partition(problem.tensor, problem.inspection, problem.valid)
         sizes, ones = blocks.sizes().astype(diagonal.dtype), Wide.of(jnp.ones_like(diagonal))
         gap, free = blocks.max(diagonal) - diagonal, problem.valid & (sizes > 1)
         system = System(problem.tensor, blocks, sizes, gap, free, jnp.array(True))
         found = track(system, Point(ones, ones), self._goal(problem, every_block=True))
-        return (
-            blocks,
-            found.point.x,
-            RESULTS.where(found.unsettled.any(), found.failure(), RESULTS.successful),
-        )
+        result = RESULTS.where(found.unsettled.any(), found.failure(), RESULTS.successful)
+        return found.point.x, result
 
-    def _solve(self, problem: Problem) -> Answer:
-        tensor, diagonal = problem.tensor, problem.diagonal
-        rtol = by_precision(self.rtol, diagonal.dtype, double=1e-11, single=1e-3)
-        goal = self._goal(problem)
 
-        blocks = partition(tensor, problem.inspection, problem.valid)
-        everything = jnp.ones(tensor.dim, bool)
-        largest = when(
-            ~blocks.is_single(), lambda _: blocks.containing(blocks.sizes().argmax()), everything
-        )
-        swept = sweep(problem, largest, goal.aim, self.max_steps)
-        bracket = plain_bracket(diagonal, swept.ratios, problem.rounding, tensor.order)
-        answer = Answer(
-            value=bracket.lower / 2 + bracket.upper / 2,
-            x=Wide.of(swept.x),
-            excess=swept.ratios,
-            core=everything,
-            tied=jnp.array(False),
-            lower=bracket.lower,
-            upper=bracket.upper,
-            result=RESULTS.successful,
-            counts=Counts(jnp.int32(0), jnp.int32(0), swept.trips),
-        )
-        needed = problem.valid & ~(
-            largest.all() & swept.converged & bracket.is_tight(diagonal, rtol)
-        )
-
-        def follow(answer: Answer) -> Answer:
-            guess = jnp.where(largest, swept.x, 1 if problem.initial is None else problem.initial)
-            return solve_in_stages(problem, blocks, guess, goal, rtol, answer, needed)
-
-        return when(needed, follow, answer)
+_sweep_few, _sweep_many = stage(Homotopy._sweep), stage(Homotopy._sweep, busy=True)

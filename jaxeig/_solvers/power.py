@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._blocks import partition
+from .._numerics.programs import stage
 from .._solution import RESULTS, Answer, Counts
 from .._tensors.base import Vector
 from .base import AbstractSolver, Problem, by_precision, check_count, check_number
@@ -51,6 +52,7 @@ class PowerIteration(AbstractSolver):
         check_number("atol", self.atol, optional=True)
         check_count("max_steps", self.max_steps)
 
+    @stage
     def _solve(self, problem: Problem) -> Answer:
         tensor, diagonal = problem.tensor, problem.diagonal
         rtol = by_precision(self.rtol, diagonal.dtype, double=1e-11, single=1e-3)
@@ -68,7 +70,9 @@ class PowerIteration(AbstractSolver):
 
         def step(state: _State) -> _State:
             x = power_step(state.x, state.growth, tensor.order)
-            ratios, sound = plain_ratios(problem, x)
+            ratios, sound = plain_ratios(
+                tensor._coupling_on_support(x), x, tensor.order, problem.rounding.underflow
+            )
             low, high = (diagonal + ratios).min(), (diagonal + ratios).max()
             value = low / 2 + high / 2
             if self.atol is None:
@@ -90,6 +94,6 @@ class PowerIteration(AbstractSolver):
         )
         ending = RESULTS.where(state.sound, RESULTS.max_steps_reached, RESULTS.not_dominant)
         ending = RESULTS.where(state.converged, RESULTS.successful, ending)
-        blocks = partition(tensor, problem.inspection, problem.valid)
+        blocks = partition(tensor, problem.inspection)
         counts = Counts(state.trips, zero, state.trips)
         return certify(problem, blocks, state.value, state.x, ending, counts, rtol)

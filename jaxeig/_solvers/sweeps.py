@@ -1,29 +1,66 @@
 """Shifted power sweeps, kept up only while they narrow the bracket quickly.
 
 On a well-mixed tensor they finish the solve for less than Newton's method would cost. Otherwise
-their last vector starts the homotopy.
+their last vector starts the homotopy. A vector may have a second axis, of tensors side by side.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.anderson import Anderson
+from .._numerics.batches import side_by_side
+from .._numerics.control import select
 from .._numerics.graph import Mask
 from .._tensors.base import Vector, safe_minimum
+from .._tensors.contractions import unrolled_coupling
 from .base import Problem
+
+Model = Callable[[Vector], Vector]
+Coupling = Callable[[Any, Vector], tuple[Vector, Model | None]]
+
+_MODEL_SWEEPS = 3
+
+
+class Pace(NamedTuple):
+    """Sweeps go on while they shrink the spread at this rate, after a few that need not."""
+
+    rate: float
+    grace: int
+    accelerated: bool
+
+
+# A Newton step costs a few sweeps with a stored Jacobian, and tens of them without one.
+# Acceleration pays where a sweep is dear. A large dense tensor is mixed too well to need it.
+_BRISK, _PATIENT = Pace(0.6, 4, accelerated=False), Pace(0.85, 12, accelerated=True)
 
 
 class Swept(NamedTuple):
     x: Vector  # positive on the swept nodes
     ratios: Vector  # at x
-    sound: Bool[Array, ""]  # whether the ratios are free of underflow and overflow
     converged: Bool[Array, ""]
+    trips: Int[Array, ""]
+
+
+class _Start(NamedTuple):
+    nodes: Mask
+    diagonal: Vector
+    x: Vector
+    ratios: Vector  # at a vector of ones
+    underflow: Vector
+    noise: Float[Array, ""]  # the spread that rounding can explain
+    valid: Bool[Array, ""]
+
+
+class _State(NamedTuple):
+    swept: Swept
+    growth: Vector  # of x^{m-1} in the next sweep
     running: Bool[Array, ""]
     allowance: Float[Array, ""]  # the spread that the next sweep has to beat
-    trips: Int[Array, ""]
     spread: Float[Array, ""]
     anderson: Anderson | None
 
@@ -33,63 +70,93 @@ def power_step(x: Vector, growth: Vector, order: int) -> Vector:
     x = x * (
         growth if order == 2 else jnp.sqrt(growth) if order == 3 else growth ** (1 / (order - 1))
     )
-    return x / x.max()
+    return x / x.max(axis=0, keepdims=True)
 
 
-def plain_ratios(problem: Problem, x: Vector, nodes: Mask | bool = True) -> tuple[Vector, Array]:
-    """`coupling(x) / x**(m - 1)` on these nodes for x <= 1, and whether nothing underflowed."""
-    power = jnp.where(nodes, x ** (problem.tensor.order - 1), 1)
-    ratios = problem.tensor._coupling_on_support(x) / jnp.maximum(power, safe_minimum(x.dtype))
+def plain_ratios(
+    coupling: Vector, x: Vector, order: int, underflow: Vector, nodes: Mask | bool = True
+) -> tuple[Vector, Array]:
+    """`coupling / x**(m - 1)` on these nodes for x <= 1, and whether nothing underflowed."""
+    power = jnp.where(nodes, x ** (order - 1), 1)
+    ratios = coupling / jnp.maximum(power, safe_minimum(x.dtype))
     # Judged from the ratios: XLA would repeat a small contraction for a second use of it.
-    sound = (power * x >= safe_minimum(x.dtype)) & (
-        ratios * power * x >= problem.rounding.underflow
-    )
-    return ratios, jnp.where(nodes, sound & jnp.isfinite(ratios), True).all()
+    sound = (power * x >= safe_minimum(x.dtype)) & (ratios * power * x >= underflow)
+    return ratios, jnp.where(nodes, sound & jnp.isfinite(ratios), True).all(axis=0)
 
 
 def sweep(problem: Problem, nodes: Mask, aim: float, max_sweeps: int) -> Swept:
     """Sweep the principal subtensor on `nodes`, until its ratios agree to a relative `aim`."""
-    tensor, diagonal = problem.tensor, problem.diagonal
-    dtype = diagonal.dtype
+    tensor, diagonal, rounding = problem.tensor, problem.diagonal, problem.rounding
+    noise = float(jnp.finfo(diagonal.dtype).eps) * jnp.sqrt(rounding.plain.max()) * 4
+    # The row sums are the ratios at a vector of ones, so a cold start has its first sweep free.
+    x = jnp.ones_like(diagonal) if problem.initial is None else problem.initial
+    sums = problem.inspection.row_sums
+    start = _Start(nodes, diagonal, x, sums, rounding.underflow, noise, problem.valid)
+    pace, warm = _PATIENT if tensor._matrix_free else _BRISK, problem.initial is not None
+    run = functools.partial(_sweeps, tensor.order, aim, max_sweeps, pace, warm)
+    if (entries := tensor._tiny_array()) is not None:
+        run = functools.partial(run, lambda a, x: (unrolled_coupling(a, x, tensor.order), None))
+        return side_by_side(run, entries, start)
+    return run(lambda tensor, x: tensor._coupling_with_model(x, problem.inspection), tensor, start)
+
+
+def _sweeps(
+    order: int,
+    aim: float,
+    max_sweeps: int,
+    pace: Pace,
+    warm: bool,
+    coupling: Coupling,
+    tensor: Any,
+    start: _Start,
+) -> Swept:
+    nodes, diagonal = start.nodes, start.diagonal
 
     def least(values: Vector) -> Array:
-        return jnp.where(nodes, values, jnp.inf).min()
+        return jnp.where(nodes, values, jnp.inf).min(axis=0, keepdims=True)
 
     lift, gap = diagonal - least(diagonal), -least(-diagonal) - diagonal
-    noise = float(jnp.finfo(dtype).eps) * jnp.sqrt(problem.rounding.plain.max()) * 4
-    # A Newton step costs a few sweeps with a stored Jacobian, and tens of them without one.
-    rate, grace = (0.85, 12) if tensor._matrix_free else (0.6, 4)
 
-    def step(state: Swept) -> Swept:
-        growth = jnp.where(nodes, state.ratios + lift, 0)
-        if problem.initial is not None:
-            growth = jnp.where(state.trips == 0, nodes.astype(dtype), growth)
-        anderson = state.anderson
+    def step(state: _State) -> _State:
+        last, growth, anderson = state.swept, state.growth, state.anderson
         if anderson is not None:
             growth, anderson = anderson.improve(growth, nodes, state.spread)
-        x = power_step(state.x, growth, tensor.order)
-        ratios, sound = plain_ratios(problem, x, nodes)
-        low, high = least(ratios - gap), -least(gap - ratios)
-        spread = jnp.log1p((high - low) / least(ratios + lift))
+        x = power_step(last.x, growth, order)
+        rows, model = coupling(tensor, x)
+        ratios, sound = plain_ratios(rows, x, order, start.underflow, nodes)
+        growth = jnp.where(nodes, ratios + lift, 0)
+        low, high = least(ratios - gap)[0], -least(gap - ratios)[0]
+        spread = jnp.log1p((high - low) / least(ratios + lift)[0])
         fast = spread < state.allowance
-        converged = sound & (high - low <= jnp.where(fast, aim, jnp.maximum(aim, noise)) * low)
-        return Swept(
-            x=jnp.where(sound, x, state.x),
-            ratios=ratios,
-            sound=sound,
-            converged=converged,
-            running=sound & fast & ~converged & (state.trips + 1 < max_sweeps),
-            allowance=jnp.minimum(state.allowance * rate, spread / rate**grace),
-            trips=state.trips + 1,
+        converged = sound & (
+            high - low <= jnp.where(fast, aim, jnp.maximum(aim, start.noise)) * low
+        )
+        following = _State(
+            swept=Swept(select(sound, x, last.x), ratios, converged, last.trips + 1),
+            growth=growth if model is None else _by_model(model, x, growth, lift, order),
+            running=sound & fast & ~converged & (last.trips + 1 < max_sweeps),
+            allowance=jnp.minimum(state.allowance * pace.rate, spread / pace.rate**pace.grace),
             spread=spread,
             anderson=anderson,
         )
+        return select(state.running, following, state) if state.running.ndim else following
 
-    # The row sums are the ratios at a vector of ones, so a cold start has its first sweep free.
-    x = jnp.ones_like(diagonal) if problem.initial is None else problem.initial
-    no, anything = jnp.array(False), jnp.array(jnp.inf, dtype)
-    # Acceleration pays where a sweep is dear. A large dense tensor is mixed too well to need it.
-    anderson = Anderson.start(x) if tensor._matrix_free else None
-    sums = problem.inspection.row_sums
-    start = Swept(x, sums, no, no, problem.valid, anything, jnp.int32(0), anything, anderson)
-    return lax.while_loop(lambda state: state.running, step, start)
+    no, anything = jnp.zeros_like(start.valid), jnp.full_like(start.noise, jnp.inf)
+    swept = Swept(start.x, start.ratios, no, no.astype(jnp.int32))
+    anderson = Anderson.start(start.x) if pace.accelerated else None
+    growth = jnp.where(nodes, 1 if warm else start.ratios + lift, 0).astype(diagonal.dtype)
+    state = _State(swept, growth, start.valid, anything, anything, anderson)
+    return lax.while_loop(lambda state: state.running.any(), step, state).swept
+
+
+def _by_model(model: Model, x: Vector, growth: Vector, lift: Vector, order: int) -> Vector:
+    """The growth of x^{m-1} over a sweep and a few more on the model, where that is finite."""
+    live = growth > 0
+
+    def further(_: Array, total: Vector) -> Vector:
+        y = power_step(x, total, order)
+        total = jnp.where(live, total * (model(y) / y ** (order - 1) + lift), 0)
+        return total / total.max()
+
+    total = lax.fori_loop(0, _MODEL_SWEEPS, further, growth / growth.max())
+    return jnp.where((((total > 0) & (total <= 1)) == live).all(), total, growth)

@@ -21,7 +21,7 @@ from .._numerics.control import select, when
 from .._numerics.graph import Mask, node_numbers
 from .._numerics.wide import Wide
 from .._solution import RESULTS
-from .._tensors.base import Vector, ratios
+from .._tensors.base import Vector
 from .course import Course, Progress
 from .equations import END, Point, System
 from .goal import Goal
@@ -56,6 +56,7 @@ class _State(NamedTuple):
     solver: AbstractLinearSolver
     switch: Switch | None  # for a solver that can take Noda's step
     deep: Bool[Array, ""]
+    sighting: Bool[Array, ""]  # whether this trip only measures the start, to choose its height
     running: Bool[Array, ""]
 
 
@@ -76,12 +77,14 @@ def track(system: System, start: Point, goal: Goal) -> Tracked:
     switch = Switch.start(like.dtype) if isinstance(solver, SparseLU) else None
 
     def trip(state: _State) -> _State:
+        sighting = state.sighting
         if len(like) > _RESEED_DIM or isinstance(solver, Krylov):
-            state = when(state.course.reseed & state.running, lambda s: _reseed(system, s), state)
+            reseed = state.course.reseed & state.running & ~sighting
+            state = when(reseed, lambda s: _reseed(system, s), state)
         now = state.tracked
         local = linearise(system, state.start, now.point, state.course.t, state.solver)
         found = local.evaluation
-        misfit = system.blocks.max(jnp.abs(found.misfit))
+        misfit = jnp.where(sighting, jnp.inf, system.blocks.max(jnp.abs(found.misfit)))
         settled = goal.met_by_misfit(misfit, state.misfit) | goal.met_by_bracket(
             system, found.ratios
         )
@@ -94,34 +97,39 @@ def track(system: System, start: Point, goal: Goal) -> Tracked:
         patient, may_reseed = state.deep | factorised, state.deep & ~factorised & system.seeks_value
         progress = Progress(residual, share, now.steps, now.newton_steps, patient, may_reseed)
         course, dt, rewind = state.course.steer(goal, progress)
+        course, rewind = select(sighting, state.course, course), rewind | sighting
+        height = _first_height(system, found.ratios).where(
+            sighting & system.free, state.start.height
+        )
+        state = state._replace(start=Point(state.start.x, height), sighting=jnp.array(False))
         # Solve only as closely as Newton's method can use, and never worse than 0.01 in any row.
         size = jnp.maximum(residual, goal.aim)
         rtol = jnp.clip(goal.aim / 8 / size, size, 0.01 / jnp.maximum(size, 1))
         step = _Step(local, dt, rtol, residual, running & ~rewind)
         now = now._replace(
-            point=state.start.where(rewind & running & unsettled, now.point),
+            point=state.start.where(sighting | (rewind & running & unsettled), now.point),
             ratios=found.ratios,
             unsettled=unsettled,
             steps=now.steps + (step.wanted & (course.t != state.course.t)).astype(jnp.int32),
         )
         state = state._replace(tracked=now, course=course, misfit=misfit, running=running)
-        if switch is None:
-            return _newton(system, state, step)
-        return _either(system, goal, state, step)
+        if switch is not None:
+            return _either(system, goal, state, step)
+        if len(like) > _RESEED_DIM:
+            return when(step.wanted, lambda s: _newton(system, s, step), state)
+        return _newton(system, state, step)  # an idle step is then cheaper than a branch
 
-    first = ratios(system.tensor, start.x, system.blocks)
-    height = _first_height(system, first).where(system.seeks_value & system.free, start.height)
-    start, unsettled = Point(start.x, height), system.free & ~goal.met_by_bracket(system, first)
     zero = jnp.int32(0)
     state = _State(
-        tracked=Tracked(start, first, unsettled, zero, zero, zero),
+        tracked=Tracked(start, start.height, system.free, zero, zero, zero),
         start=start,
         course=Course.whole(like.dtype, reseed=switch is None),
         misfit=jnp.full_like(like, jnp.inf),
         solver=solver,
         switch=switch,
         deep=jnp.array(False),
-        running=unsettled.any(),
+        sighting=system.seeks_value,
+        running=jnp.array(True),
     )
     return lax.while_loop(lambda state: state.running, trip, state).tracked
 

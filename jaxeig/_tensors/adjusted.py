@@ -71,12 +71,17 @@ class AdjustedTensor(AbstractTensor):
         return entries._replace(links=self._links(blocks))
 
     def _inspect(self) -> Inspection:
-        finite, nonnegative, blocks, known, row_sums, in_range = self.base._inspect()
-        if self.scale is not None:
-            nonnegative &= ~(self.scale < 0).any()
-            known &= (self.scale > 0).all()
-        finite &= jnp.isfinite(self.diagonal()).all()
-        return Inspection(finite, nonnegative, blocks, known, self._times_scale(row_sums), in_range)
+        found = self.base._inspect()
+        found = found._replace(finite=found.finite & jnp.isfinite(self.diagonal()).all())
+        if self.scale is None:
+            return found
+        intact = (self.scale > 0).all()
+        return found._replace(
+            nonnegative=found.nonnegative & ~(self.scale < 0).any(),
+            blocks_known=found.blocks_known & intact,
+            row_sums=self.scale * found.row_sums,
+            apart=None if found.apart is None else found.apart & intact,
+        )
 
     def _describe_fault(self) -> str | None:
         if self.scale is not None:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._numerics.programs import is_eager
+
 Numbers = ArrayLike | Sequence[Any]
 
 # A solve keeps some tens of vectors of length n, so this many nodes need tens of gigabytes.
@@ -27,9 +29,8 @@ def real_array(value: Any, name: str) -> Float[Array, "..."]:
 
 
 def _from_host(value: Any, name: str) -> Array:
-    if isinstance(value, list | tuple) and any(
-        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)
-    ):
+    kinds = set(map(type, jax.tree.leaves(value))) if isinstance(value, list | tuple) else ()
+    if any(issubclass(kind, jax.core.Tracer) for kind in kinds):
         return jnp.asarray(value)
     if isinstance(value, np.ma.MaskedArray) and value.mask.any():
         raise ValueError(f"{name} has masked entries. Fill them first, with `.filled(0)` say.")
@@ -44,7 +45,7 @@ def _from_host(value: Any, name: str) -> Array:
         raise TypeError(f"{name} must be an array of real numbers, not {found}.")
     if array.dtype.kind == "f":
         array = array.astype(f"f{min(array.itemsize, 8)}", copy=False)  # native byte order too
-    return jnp.asarray(array)
+    return jax.device_put(array)
 
 
 def per_node(value: Any, dim: int, name: str, dtype: Any) -> Float[Array, " n"]:
@@ -55,12 +56,11 @@ def per_node(value: Any, dim: int, name: str, dtype: Any) -> Float[Array, " n"]:
             f"{name} must be a scalar or have length {dim}, one for each node, "
             f"but has shape {array.shape}."
         )
+    if is_eager(array):  # XLA would compile for each length
+        return jax.device_put(np.broadcast_to(np.asarray(array, dtype), (dim,)))
     return jnp.broadcast_to(array.astype(dtype), (dim,))
 
 
-def is_concrete(tree: Any) -> bool:
-    """Whether this process can read every value now."""
-    return not any(
-        isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True)
-        for leaf in jax.tree.leaves(tree)
-    )
+def on_device(array: np.ndarray) -> Array:
+    """Booleans or indices, as they are stored."""
+    return jax.device_put(array if array.dtype == bool else array.astype(np.int32))

@@ -1,6 +1,7 @@
 """`AbstractTensor`: all that a solver knows of a tensor."""
 
 import abc
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
@@ -30,6 +31,9 @@ class Inspection(NamedTuple):
     blocks_known: Bool[Array, ""]
     row_sums: Vector  # the coupling at a vector of ones
     in_range: Bool[Array, ""] | bool = True  # the indices, where there are any
+    apart: Bool[Array, ""] | None = None  # whether the blocks are known, and no entry joins two
+    column_sums: Float[Array, "n n"] | None = None  # for `_coupling_with_model`
+    present: Mask | None = None  # the nodes that are not padding, if there is any
 
 
 class Rounding(NamedTuple):
@@ -135,6 +139,16 @@ class AbstractTensor(eqx.Module):
     def _coupling_on_support(self, x: Vector) -> Vector:
         """`coupling(x)`, but right only in the rows where x is positive, which can be faster."""
         return self.coupling(x)
+
+    def _coupling_with_model(
+        self, x: Vector, inspection: Inspection
+    ) -> tuple[Vector, Callable[[Vector], Vector] | None]:
+        """`_coupling_on_support(x)`, and a far cheaper function that is close to it near x."""
+        return self._coupling_on_support(x), None
+
+    def _tiny_array(self) -> Array | None:
+        """The entries, if they are dense and so few that `unrolled_coupling` suits them."""
+        return None
 
     def _leading(self, x: Wide, blocks: Blocks) -> Exponents:
         """Roughly the exponent of each row's largest term at x, within `blocks`."""

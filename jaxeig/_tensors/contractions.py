@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from .._numerics.graph import node_numbers
 
-_UNROLL = 16  # the most slices that are added in one fused expression
+UNROLL = 16  # the most slices that are added in one fused expression
 
 
 def diagonal_places(n: int, axes: int) -> Int[Array, " n"]:
@@ -48,7 +48,7 @@ def all_equal(arrays: Sequence[Array]) -> Array:
 def contract(array: Array, vectors: Sequence[Array]) -> Array:
     """Contract the last axes with these vectors."""
     for x in reversed(vectors):
-        if len(x) <= _UNROLL:
+        if len(x) <= UNROLL:
             array = functools.reduce(jnp.add, [array[..., k] * x[k] for k in range(len(x))])
         else:
             flat = jnp.matmul(array.reshape(-1, len(x)), x, precision="highest")
@@ -75,7 +75,7 @@ def partials(array: Array, vectors: Sequence[Array]) -> list[Array]:
 def first_product(entries: Array, x: Array) -> Array:
     """Contract the last axis, leaving out the diagonal."""
     n, order = len(entries), entries.ndim
-    if n <= _UNROLL:
+    if n <= UNROLL:
         diagonal = is_diagonal(n, order)
         terms = [jnp.where(diagonal[..., k], 0, entries[..., k] * x[k]) for k in range(n)]
         return functools.reduce(jnp.add, terms)
@@ -89,31 +89,42 @@ def first_product(entries: Array, x: Array) -> Array:
     return jnp.where(is_diagonal(n, order - 1), redone, contract(entries, [x]))
 
 
+def unrolled_coupling(entries: Array, x: Array, order: int) -> Array:
+    """The coupling as sums of slices. Both arrays may end in an axis of tensors side by side."""
+    diagonal = is_diagonal(len(x), order)
+    entries = jnp.where(diagonal.reshape(diagonal.shape + (1,) * (x.ndim - 1)), 0, entries)
+    for axis in range(order - 1, 0, -1):
+        parts = [lax.index_in_dim(entries, k, axis, keepdims=False) for k in range(len(x))]
+        terms = [part * lax.broadcast_to_rank(x[k], part.ndim) for k, part in enumerate(parts)]
+        entries = functools.reduce(jnp.add, terms)
+    return entries
+
+
 def checked_sums(entries: Array) -> Float[Array, "n n"]:
     """Sums over the middle axes, off the diagonal. An invalid entry counts as infinite.
 
     XLA would copy the tensor to mask it ahead of a reduction, but it fuses a sum of slices.
     That makes the check and the first sweep one pass.
     """
-    n, order, nodes = len(entries), entries.ndim, node_numbers(len(entries))
+    n, order = len(entries), entries.ndim
 
     def checked(part: Array, skip: Array) -> Array:
         return jnp.where(skip, 0, jnp.where(part >= 0, part, jnp.inf))
 
     if order == 2:
         return checked(entries, is_diagonal(n, 2))
-    entries = entries.reshape(n, n, -1)
-    crossing = jnp.arange(entries.shape[2])[None, :] == diagonal_places(n, order - 2)[:, None]
-    trips = -(-n // _UNROLL)
-    width = -(-n // trips)
+    entries, trips = entries.reshape(n, n, -1), -(-n // UNROLL)
+    width, places = -(-n // trips), diagonal_places(n, order - 2)
 
     def add(trip: Array, total: Array) -> Array:
         for j in (trip * width + k for k in range(width)):
             part = lax.dynamic_index_in_dim(entries, j, 1, False, allow_negative_indices=False)
-            total += checked(part, (crossing & (nodes == j)[:, None]) | (j >= n))
+            total += checked(part, j >= n)
         return total
 
-    total = lax.fori_loop(
-        jnp.int32(0), jnp.int32(trips), add, jnp.zeros(crossing.shape, entries.dtype)
-    )
+    total = lax.fori_loop(jnp.int32(0), jnp.int32(trips), add, jnp.zeros_like(entries[:, 0]))
+    # Only n of the totals hold a diagonal entry. Redo those from the fibres A[i, :, i, ..., i].
+    fibres = jax.vmap(lambda row, place: row[:, place])(entries, places)
+    redone = checked(fibres, is_diagonal(n, 2)).sum(axis=1, keepdims=True)
+    total = jnp.where(jnp.arange(total.shape[1])[None, :] == places[:, None], redone, total)
     return total.reshape(n, -1, n).sum(axis=1)

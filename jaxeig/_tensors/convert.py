@@ -10,6 +10,7 @@ import numpy as np
 from .arrays import real_array
 from .base import AbstractTensor
 from .dense import DenseTensor, check_shape
+from .edges import Labels, of_pairs
 from .hypergraph import Hypergraph
 from .sparse import SparseTensor
 
@@ -65,13 +66,13 @@ def _from_pydata(array: Any) -> SparseTensor:
 
 
 def _from_networkx(graph: Any) -> Hypergraph:
-    edges = list(graph.edges(data="weight", default=1))
-    weights = [weight for _, _, weight in edges]
-    if graph.is_directed():
-        return Hypergraph.from_directed_edges(
-            [([u], [v]) for u, v, _ in edges], weights, nodes=graph
-        )
-    return Hypergraph.from_edges([(u, v) for u, v, _ in edges], weights, nodes=graph)
+    number = {label: k for k, label in enumerate(graph)}
+    ends, weights = [], []
+    for u, v, weight in graph.edges(data="weight", default=1):
+        ends += number[u], number[v]
+        weights.append(weight)
+    pairs = np.array(ends, np.int32).reshape(-1, 2)
+    return Hypergraph._build(of_pairs(Labels(number), pairs, graph.is_directed()), weights)
 
 
 def _xgi_weights(network: Any) -> list[float]:

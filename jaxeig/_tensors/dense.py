@@ -1,6 +1,7 @@
 """Dense tensors."""
 
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,7 @@ from .._numerics.graph import NO_KEY, Blocks, Keys, Mask, split_by_keys
 from .._numerics.wide import ZERO_EXPONENT, Wide, exponent_of, ldexp
 from .base import AbstractExplicitTensor, Exponents, Inspection, Rounding, Vector, safe_minimum
 from .contractions import (
+    UNROLL,
     checked_sums,
     contract,
     contract_middle,
@@ -24,6 +26,9 @@ from .contractions import (
 from .slabs import SMALL, Slab, over_slabs
 
 Square = Float[Array, "n n"]
+
+_MODELLED = 32  # nodes, from which a sweep costs many times what a sweep of its model does
+_TINY = 2**12  # entries, up to which a hundred tensors fit in the cache
 
 
 class DenseTensor(AbstractExplicitTensor):
@@ -59,6 +64,23 @@ class DenseTensor(AbstractExplicitTensor):
     def _tags(self) -> Tags:
         return super()._tags()._replace(dense=True)
 
+    def _coupling_with_model(
+        self, x: Vector, inspection: Inspection
+    ) -> tuple[Vector, Callable[[Vector], Vector] | None]:
+        sums = inspection.column_sums
+        if sums is None:
+            return self.coupling(x), None
+        first, before = first_product(self.entries, x), contract(sums, [x])
+
+        def model(y: Vector) -> Vector:
+            """Exact along the middle axes. Along the last, it responds as at a vector of ones."""
+            return contract(first, [y] * (self.order - 2)) * contract(sums, [y]) / before
+
+        return contract(first, [x] * (self.order - 2)), model
+
+    def _tiny_array(self) -> Array | None:
+        return self.entries if self.dim <= UNROLL and self.entries.size <= _TINY else None
+
     def _inspect(self) -> Inspection:
         sums = checked_sums(self.entries)
         row_sums = sums.sum(axis=1)
@@ -70,7 +92,9 @@ class DenseTensor(AbstractExplicitTensor):
         suspect = ~(jnp.isfinite(row_sums) & jnp.isfinite(self.diagonal())).all()
         finite, nonnegative = when(suspect, look_closely, jnp.ones(2, bool))
         linked = (sums > 0) | jnp.eye(self.dim, dtype=bool)
-        return Inspection(finite, nonnegative, Blocks.single(self.dim), linked.all(), row_sums)
+        found = Inspection(finite, nonnegative, Blocks.single(self.dim), linked.all(), row_sums)
+        modelled = self.order > 2 and self.dim >= _MODELLED and self.entries.size > SMALL
+        return found._replace(column_sums=sums if modelled else None)
 
     def _describe_fault(self) -> str | None:
         entries = np.asarray(self.entries)

@@ -15,7 +15,7 @@ class Labels:
     """Node labels as a static field. `jit` hashes it at every call, so the hash is kept."""
 
     def __init__(self, values: Iterable[Hashable]) -> None:
-        self.values = tuple(values)
+        self.values = values if isinstance(values, range) else tuple(values)
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -114,6 +114,14 @@ def number_directed(edges: Any, nodes: Iterable[Hashable] | None) -> Incidences:
     targets = np.repeat(np.tile([False, True], len(counts)), counts.ravel())
     order = int(counts[:, 0].max(initial=1)) + 1
     return Incidences(labels, True, order, counts.sum(axis=1), None, numbers, targets)
+
+
+def of_pairs(labels: Labels, pairs: np.ndarray, directed: bool) -> Incidences:
+    """A graph whose nodes are numbered already, with one (tail, head) a row."""
+    slots = np.ones(pairs.shape, bool)
+    slots[:, 1] = directed | (pairs[:, 0] != pairs[:, 1])
+    targets = np.tile([False, True], len(pairs)) if directed else None
+    return Incidences(labels, directed, 2, slots.sum(axis=1), None, pairs[slots], targets)
 
 
 def _plain(labels: Any) -> Any:

@@ -16,6 +16,7 @@ from scipy.sparse import csr_array
 
 from .._numerics.graph import Mask, node_numbers, take
 from .._numerics.host import on_host
+from .._numerics.programs import stage
 from .base import Inspection
 from .entries import AbstractEntryTensor
 
@@ -32,23 +33,6 @@ class GroupedTensor(AbstractEntryTensor):
     values: Float[Array, "groups width"]
     in_range: Bool[Array, ""]
     dim: int = eqx.field(static=True)  # pyright: ignore[reportIncompatibleMethodOverride]
-
-    @staticmethod
-    def of(tensor: AbstractEntryTensor) -> "GroupedTensor":
-        n, (rows, *columns) = tensor.dim, tensor._axes()
-        count = (len(rows) + n * (WIDTH - 1)) // WIDTH
-        like = jnp.zeros(count, jnp.int32), jnp.zeros((count, WIDTH), jnp.int32)
-        host = functools.partial(_host_places, n=n, count=count)
-        portable = functools.partial(_places, n=n, count=count)
-        owners, places = on_host(host, portable, jnp.clip(rows, 0, n - 1), like=like)
-        real, places = places >= 0, jnp.maximum(places, 0)
-        return GroupedTensor(
-            rows=owners,
-            columns=tuple(jnp.where(real, take(axis, places), owners[:, None]) for axis in columns),
-            values=jnp.where(real, take(tensor.values, places), 0),
-            in_range=tensor._in_range(),
-            dim=n,
-        )
 
     @property
     def order(self) -> int:
@@ -97,6 +81,24 @@ class GroupedTensor(AbstractEntryTensor):
         root = nodes == counts.argmax()
         down, up, _ = lax.while_loop(growing, grow, (root, root, jnp.int32(0)))
         return down.all() & reach(up, take(up, rows), ends).all()
+
+
+@stage
+def grouped(tensor: AbstractEntryTensor) -> GroupedTensor:
+    n, (rows, *columns) = tensor.dim, tensor._axes()
+    count = (len(rows) + n * (WIDTH - 1)) // WIDTH
+    like = jnp.zeros(count, jnp.int32), jnp.zeros((count, WIDTH), jnp.int32)
+    host = functools.partial(_host_places, n=n, count=count)
+    portable = functools.partial(_places, n=n, count=count)
+    owners, places = on_host(host, portable, jnp.clip(rows, 0, n - 1), like=like)
+    real, places = places >= 0, jnp.maximum(places, 0)
+    return GroupedTensor(
+        rows=owners,
+        columns=tuple(jnp.where(real, take(axis, places), owners[:, None]) for axis in columns),
+        values=jnp.where(real, take(tensor.values, places), 0),
+        in_range=tensor._in_range(),
+        dim=n,
+    )
 
 
 def _places(rows: Array, n: int, count: int) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from .._numerics.graph import Blocks
 from .._numerics.wide import Wide
-from .arrays import Numbers, real_array
+from .arrays import Numbers, on_device, real_array
 from .base import Inspection, Vector
 from .edges import Incidences, Labels, number_directed, number_undirected
 from .mixed import MixedEdges
@@ -75,7 +75,7 @@ class Hypergraph(AbstractTermTensor):
     @classmethod
     def _build(cls, incidences: Incidences, weights: Any) -> "Hypergraph":
         count = len(incidences.sizes)
-        weights = jnp.ones(count) if weights is None else real_array(weights, "weights")
+        weights = real_array(np.ones(count) if weights is None else weights, "weights")
         if weights.shape != (count,):
             raise ValueError(
                 f"weights needs length {count}, one for each edge, but has shape {weights.shape}."
@@ -85,15 +85,15 @@ class Hypergraph(AbstractTermTensor):
         return cls(
             weights=weights,
             _edges=edges,
-            _loops=jnp.asarray(loops, jnp.int32),
-            _components=jnp.asarray(rest.components(), jnp.int32),
+            _loops=on_device(loops),
+            _components=on_device(rest.components()),
             _labels=incidences.labels,
             directed=incidences.directed,
         )
 
     @property
     def labels(self) -> tuple[Hashable, ...]:
-        return self._labels.values
+        return tuple(self._labels.values)
 
     @property
     def order(self) -> int:
@@ -158,12 +158,14 @@ class Hypergraph(AbstractTermTensor):
             row_sums = self._coupling_on_support(jnp.ones(self.dim, self._dtype))
         else:
             row_sums = self._add(self._coefficients())
+        known = (self.weights > 0).all() & self.symmetric
         return Inspection(
             finite=jnp.isfinite(self.weights).all(),
             nonnegative=~(self.weights < 0).any(),
             blocks=Blocks(self._components),
-            blocks_known=(self.weights > 0).all() & self.symmetric,
+            blocks_known=known,
             row_sums=row_sums,
+            apart=known if self.symmetric else None,
         )
 
     def _describe_fault(self) -> str | None:

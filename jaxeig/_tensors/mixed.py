@@ -21,6 +21,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._numerics.graph import Blocks, take
 from .._numerics.wide import ZERO_EXPONENT, Wide, exponent_of, ldexp, power_of_two
+from .arrays import on_device
 from .base import Vector
 from .edges import Incidences
 from .terms import Places, TermMask, Terms
@@ -61,15 +62,13 @@ class MixedEdges(eqx.Module):
         sizes = np.bincount(owner[sources], minlength=count + 1)
         sizes[count] = sizes[:count].max()
         return cls(
-            rows=jnp.asarray(code // 2, jnp.int32),
-            owners=jnp.asarray(owner, jnp.int32),
-            sources=jnp.asarray(sources),
-            targets=jnp.asarray(targets),
-            sizes=jnp.asarray(sizes, jnp.int32),
-            merged=jnp.asarray(merged, jnp.int32),
-            counts=jnp.asarray(
-                np.bincount(code[targets] // 2, minlength=len(edges.labels)), jnp.int32
-            ),
+            rows=on_device(code // 2),
+            owners=on_device(owner),
+            sources=on_device(sources),
+            targets=on_device(targets),
+            sizes=on_device(sizes),
+            merged=on_device(merged),
+            counts=on_device(np.bincount(code[targets] // 2, minlength=len(edges.labels))),
             order=edges.order,
             directed=edges.directed,
             degrees=edges.order - edges.directed - int(sizes.min()) + 1,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.sharding import jit
+from .._numerics.programs import jit
 from .adjusted import AdjustedTensor
 from .arrays import Numbers, per_node, real_array
 from .base import AbstractTensor, Vector

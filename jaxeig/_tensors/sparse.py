@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.host import is_local
-from .arrays import MAX_DIM, Numbers, is_concrete, real_array
+from .._numerics.programs import is_concrete
+from .arrays import MAX_DIM, Numbers, on_device, real_array
 from .entries import AbstractEntryTensor
-from .grouped import WIDTH, GroupedTensor
+from .grouped import WIDTH, grouped
 
 _FEWEST_GROUPED = 20_000  # fewer entries do not repay being regrouped
 
@@ -52,7 +53,7 @@ class SparseTensor(AbstractEntryTensor):
 
     def _arranged(self) -> AbstractEntryTensor:
         worthwhile = len(self.values) >= max(_FEWEST_GROUPED, 2 * WIDTH * self.dim)
-        return GroupedTensor.of(self) if worthwhile and is_local(self) else self
+        return grouped(self) if worthwhile and is_local(self) else self
 
     def _describe_fault(self) -> str | None:
         indices, values = np.asarray(self.indices), np.asarray(self.values)
@@ -94,4 +95,4 @@ def _checked_indices(indices: Any, dim: int) -> Int[Array, "nnz m"]:
         return (jnp.clip(indices, -1, dim) if wide else indices).astype(jnp.int32)
     if fault := _outside(np.asarray(indices), dim):
         raise ValueError(f"{fault}. Indices count from 0.")
-    return jnp.asarray(indices, jnp.int32)
+    return indices.astype(jnp.int32) if isinstance(indices, jax.Array) else on_device(indices)

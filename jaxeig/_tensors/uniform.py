@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from .._numerics.graph import Blocks, take
 from .._numerics.host import is_local
 from .._numerics.wide import Wide
+from .arrays import on_device
 from .base import Vector
 from .edges import Incidences
 from .terms import Places, TermMask, Terms, nudged
@@ -35,9 +36,9 @@ class UniformEdges(eqx.Module):
         table, n = edges.nodes.reshape(-1, edges.order), len(edges.labels)
         order = _dealt(len(table))
         return cls(
-            places=tuple(jnp.asarray(column[order], jnp.int32) for column in table.T),
-            ids=jnp.asarray(order if edges.ids is None else edges.ids[order], jnp.int32),
-            counts=jnp.asarray(np.bincount(edges.nodes, minlength=n), jnp.int32),
+            places=tuple(on_device(column[order]) for column in table.T),
+            ids=on_device(order if edges.ids is None else edges.ids[order]),
+            counts=on_device(np.bincount(edges.nodes, minlength=n)),
         )
 
     @property

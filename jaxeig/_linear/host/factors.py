@@ -63,7 +63,7 @@ class Pattern:
         self._labels = connected_components(matrix, connection="strong")[1]
         self.crossing = self._labels.take(self._rows) != self._labels.take(matrix.indices)
 
-    def factorise(self, flops: float = np.inf) -> Factors | None:
+    def factorise(self, flops: float) -> Factors | None:
         """The factors, unless they would take more than this work or exhaust the memory."""
         crossing, links = self.crossing.sum(), self.matrix.nnz - len(self._labels)
         apart_first = crossing > _MOSTLY_ACYCLIC * links

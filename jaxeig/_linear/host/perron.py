@@ -21,7 +21,7 @@ from .solves import NEGLIGIBLE, solve_each
 from .system import Groups, Inverse, Plan, System
 
 _RANGE = np.log(TOP) - np.log(FLOOR)  # the depth of tail that one factorisation resolves
-# The solves for each shift. A new shift costs a factorisation, or else only one trip of the tracker.
+# The solves for each shift. A new shift costs a factorisation, or else one trip of the tracker.
 _DIRECT_SOLVES, _ITERATED_SOLVES = 20, 4
 _FEW_STEPS, _DWARFED_STEPS = 4, 100  # the factorisations that a tail is worth
 _DISTANT = 1e-250  # only this far below the greatest component can underflow leave a hole
@@ -155,7 +155,7 @@ def _floor(system: System, z: np.ndarray, aim: float) -> float:
     """
     deficits = -(system.matrix @ z)
     holes = (deficits > aim * z) & (deficits < _DISTANT * TOP)
-    return max(FLOOR, deficits.max(initial=0, where=holes) / aim)
+    return max(FLOOR, np.where(holes, deficits, 0).max() / aim)
 
 
 def _by_arnoldi(

@@ -124,7 +124,7 @@ class System:
 
     def plan(self) -> Plan:
         order = self._plan.order
-        if self._factors and self._plan.extent != self._extent == Extent.COMPLETE:
+        if self._factors and self._plan.extent != Extent.COMPLETE:
             others = np.flatnonzero(self.spread(0, outside=1))
             order = np.append(self.nodes.take(self._factors.order()), others)
         return Plan(order, self._extent)
@@ -163,12 +163,8 @@ class System:
         products = self._pattern.least_flops() / (_WORK_A_PRODUCT * self.matrix.nnz)
         products = int(np.clip(products, _FEWEST_PRODUCTS, _MOST_PRODUCTS))
         found, converged = attempt(self._strong_inverse, products)
-        if converged:
-            return found, True
-        # Factors that cost more than the longest iteration serve this matrix alone.
-        factors = self._complete(_WORK_A_PRODUCT * _MOST_PRODUCTS * self.matrix.nnz)
-        factors = self._factors = factors or self._factorised(self._pattern.factorise)
-        return attempt(factors.solve, 0) if factors else (found, False)
+        factors = None if converged else self._complete(np.inf)
+        return attempt(factors.solve, 0) if factors else (found, converged)
 
     @functools.cached_property
     def _pattern(self) -> Pattern:

@@ -5,11 +5,11 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
-from ._io.load import READERS
-from ._networks.effects import EFFECTS
-from ._solvers.classic import ClassicHomotopy
-from ._solvers.homotopy import Homotopy
-from ._solvers.power import PowerIteration
+from .._io.load import READERS
+from .._networks.effects import EFFECTS
+from .._solvers.classic import ClassicHomotopy
+from .._solvers.homotopy import Homotopy
+from .._solvers.power import PowerIteration
 
 SOLVERS = {"homotopy": Homotopy, "classic": ClassicHomotopy, "power": PowerIteration}
 
@@ -62,6 +62,10 @@ def _command(
     )
     command.add_argument(
         "--force", action="store_true", help="replace the output file if it exists"
+    )
+
+    command.add_argument(
+        "--no-cache", action="store_true", help="neither use nor keep compiled programs"
     )
 
     file = command.add_argument_group(

@@ -1,0 +1,5 @@
+"""The `jaxeig` command."""
+
+from .main import main
+
+__all__ = ["main"]

@@ -1,0 +1,125 @@
+"""Compiled programs kept in a folder, so that a later process need not trace or compile them.
+
+A file's name is a digest of all that its program depends on. It is written whole or not at all,
+and it begins with a digest of its name and contents. Whatever goes wrong with one, the program is
+compiled afresh. JAX cannot store a program that calls the host.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+MOST_BYTES = 2**28
+_ENDING = ".program"
+_DIGEST_BYTES = 32
+_LIBRARIES = ("jax", "jaxlib", "equinox", "lineax", "numpy")
+
+_folder: ContextVar[Path | None] = ContextVar("folder", default=None)
+
+
+@contextlib.contextmanager
+def programs_kept_in(folder: Path | None) -> Iterator[None]:
+    token = _folder.set(folder)
+    try:
+        yield
+    finally:
+        _folder.reset(token)
+
+
+def kept(jitted: Any, arrays: list[Any], description: Any) -> Callable:
+    """The function compiled for these arrays, from the folder if one is in use and has it."""
+    folder = _folder.get()
+    if folder is None or not _is_private(folder):
+        return jitted
+    from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+    path = folder / (_digest(_setting(), _described(description).encode()).hex() + _ENDING)
+    with contextlib.suppress(Exception):
+        data = path.read_bytes()
+        if data[:_DIGEST_BYTES] == _digest(path.name.encode(), data[_DIGEST_BYTES:]):
+            _link_lapack()
+            code, *samples = pickle.loads(data[_DIGEST_BYTES:])
+            trees, devices = map(jax.tree.structure, samples), jax.local_devices()[:1]
+            program = deserialize_and_load(code, *trees, execution_devices=devices)
+            with contextlib.suppress(OSError):
+                path.touch()
+            return program
+    program = jitted.lower(arrays).compile()
+    with contextlib.suppress(Exception):
+        # Equinox's modules survive pickling, but the structures of their trees do not.
+        code, *trees = serialize(program)
+        _write(path, pickle.dumps([code, *(t.unflatten([0] * t.num_leaves) for t in trees)]))
+        _drop_the_oldest(folder)
+    return program
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK when it first lowers a call to it. A stored call would crash before that."""
+    jax.jit(jax.lax.linalg.lu).lower(np.ones((2, 2), np.float32))
+
+
+def _is_private(folder: Path) -> bool:
+    """Whether the folder exists, or can be made, and no other user can put code in it."""
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except OSError:
+        return False
+    return sys.platform == "win32" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+
+
+def _digest(*parts: bytes) -> bytes:
+    return hashlib.sha256(b"\0".join(parts)).digest()
+
+
+def _described(thing: Any) -> str:
+    """Its `repr`, with a function named and not placed."""
+    if isinstance(thing, tuple):
+        return f"({', '.join(map(_described, thing))})"
+    return f"{thing.__module__}.{thing.__qualname__}" if callable(thing) else repr(thing)
+
+
+def _setting() -> bytes:
+    flags = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "EQX_")))
+    return _digest(_installation(), repr((flags, sorted(jax.config.values.items()))).encode())
+
+
+@functools.cache
+def _installation() -> bytes:
+    """A digest of this package's source, the libraries' versions and the processor."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    processor = [platform.node(), platform.machine()]
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        processor.append(next((line for line in lines if line.startswith(("flags", "Feat"))), ""))
+    names = repr((sys.version, [version(name) for name in _LIBRARIES], processor))
+    return _digest(names.encode(), *(source.read_bytes() for source in sources))
+
+
+def _write(path: Path, data: bytes) -> None:
+    handle, draft = tempfile.mkstemp(_ENDING, dir=path.parent)
+    with open(handle, "wb") as file:
+        file.write(_digest(path.name.encode(), data) + data)
+    os.replace(draft, path)
+
+
+def _drop_the_oldest(folder: Path) -> None:
+    files = [(path.stat(), path) for path in folder.glob(f"*{_ENDING}")]
+    room = MOST_BYTES
+    for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
+        room -= status.st_size
+        if room < 0:
+            path.unlink(missing_ok=True)

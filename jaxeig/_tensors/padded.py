@@ -1,0 +1,180 @@
+"""Networks padded to a few standard sizes, so that those of similar size share their programs.
+
+Padding adds isolated nodes and terms of zero. It needs concrete values, and while they are at hand
+it also finds the blocks.
+"""
+
+import copy
+import math
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._numerics import searches
+from .._numerics.graph import Blocks, Mask
+from .._numerics.links import Links
+from .adjusted import AdjustedTensor
+from .base import AbstractTensor, Inspection, Rounding
+from .edges import Labels
+from .hypergraph import Hypergraph
+from .mixed import MixedEdges
+from .sparse import SparseTensor
+from .uniform import UniformEdges
+
+T = TypeVar("T")
+
+# The least size, and the one up to which sizes grow fourfold. From there they grow by a fifth.
+_NODES, _TERMS = (2**7, 2**11), (2**11, 2**15)
+
+
+class PaddedTensor(AdjustedTensor):
+    """`base`, of which only some nodes are `present`."""
+
+    present: Mask
+    blocks: Blocks
+    blocks_known: Bool[Array, ""]
+    apart: Bool[Array, ""]
+
+    def _arranged(self) -> AbstractTensor:
+        return _with(self, base=self.base._arranged())
+
+    def _inspect(self) -> Inspection:
+        return self.base._inspect()._replace(
+            blocks=self.blocks,
+            blocks_known=self.blocks_known,
+            apart=self.apart,
+            present=self.present,
+        )
+
+    def _rounding(self) -> Rounding:
+        return self.base._rounding()
+
+
+def padded(tensor: AbstractTensor) -> AbstractTensor:
+    """The tensor at a standard size, or itself if it is dense, a user's own or padded already."""
+    if type(tensor) is AdjustedTensor:
+        base = padded(tensor.base)
+        return AdjustedTensor(
+            base, extended(tensor.scale, base.dim, 1), extended(tensor.shift, base.dim)
+        )
+    if type(tensor) is SparseTensor:
+        return _padded_entries(tensor)
+    return _padded_hypergraph(tensor) if type(tensor) is Hypergraph else tensor
+
+
+def unlabelled(tensor: AbstractTensor) -> AbstractTensor:
+    """The same tensor, without the labels that would give it a program of its own."""
+    if type(tensor) is AdjustedTensor:
+        return AdjustedTensor(unlabelled(tensor.base), tensor.scale, tensor.shift)
+    if type(tensor) is Hypergraph:
+        return _with(tensor, _labels=Labels(range(tensor.dim)))
+    return tensor
+
+
+def extended(array: Any, length: int, value: Any = 0) -> Any:
+    """The array with its last axis filled up to this length. `None` stays as it is."""
+    if array is None or array.shape[-1] == length:
+        return array
+    longer = np.full((*array.shape[:-1], length), value, array.dtype)
+    longer[..., : array.shape[-1]] = np.asarray(array)
+    return longer
+
+
+def trimmed(output: T, tensor: AbstractTensor) -> T:
+    """What was found for the padded tensor, with every vector cut to this one's nodes."""
+
+    def cut(leaf: Any) -> Any:
+        if leaf.ndim == 0 or len(leaf) == tensor.dim:
+            return leaf
+        return jax.device_put(
+            np.asarray(leaf)[: tensor.dim], leaf.device if leaf.committed else None
+        )
+
+    return jax.tree.map(cut, output)
+
+
+def _standard(size: int, least: int, coarse: int) -> int:
+    grain = 2 if size <= coarse else 1 / 4
+    steps = math.ceil(math.log2(max(size / least, 1)) / grain)
+    return max(math.ceil(least * 2 ** (grain * steps)), size)
+
+
+def _with(module: T, **fields: Any) -> T:
+    """A copy with these fields replaced, static ones too."""
+    module = copy.copy(module)
+    vars(module).update(fields)
+    return module
+
+
+def _marked(base: AbstractTensor, labels: np.ndarray, known: Any, apart: Any) -> PaddedTensor:
+    nodes = np.arange(base.dim, dtype=np.int32)
+    blocks: Any = np.append(labels, nodes[len(labels) :]).astype(np.int32)
+    flags: Any = nodes < len(labels), Blocks(blocks), np.asarray(known), np.asarray(apart)
+    return PaddedTensor(base, None, None, *flags)
+
+
+def _is_positive(values: np.ndarray) -> np.ndarray:
+    return values >= np.finfo(values.dtype).tiny  # XLA takes anything less for zero
+
+
+def _padded_entries(tensor: SparseTensor) -> AbstractTensor:
+    indices, values, n = (
+        np.asarray(tensor.indices),
+        np.asarray(tensor.values),
+        _standard(tensor.dim, *_NODES),
+    )
+    if indices.size and not (indices.min() >= 0 and indices.max() < tensor.dim):
+        return tensor  # the solver reports that
+    live: Any = indices[_is_positive(values)].T
+    labels, apart = searches.blocks(Links(live[0], live[1:]), tensor.dim)
+    # Consecutive additions to one row would wait for each other, so the zeros go round the rows.
+    rows = np.arange(_standard(len(values), *_TERMS) - len(values), dtype=np.int32) % n
+    indices = np.concatenate([indices, np.repeat(rows[:, None], tensor.order, axis=1)])
+    base = _with(tensor, indices=indices, values=extended(values, len(indices)), dim=n)
+    return _marked(base, labels, True, apart)
+
+
+def _padded_hypergraph(graph: Hypergraph) -> PaddedTensor:
+    weights, loops, n = (
+        np.asarray(graph.weights),
+        np.asarray(graph._loops),
+        _standard(graph.dim, *_NODES),
+    )
+    spare, count = (
+        len(weights),
+        _standard(len(weights) + 1, *_TERMS),
+    )  # the first added weight, and all
+    length = max(n, _standard(loops.shape[1], *_NODES))
+    if isinstance(graph._edges, UniformEdges):
+        places = tuple(np.resize(np.asarray(nodes), count) for nodes in graph._edges.places)
+        edges = _with(graph._edges, places=places, ids=extended(graph._edges.ids, count, spare))
+    else:
+        edges = _padded_lanes(graph._edges, count)
+    base = _with(
+        graph,
+        weights=extended(weights, count),
+        _edges=_with(edges, counts=extended(edges.counts, n)),
+        _loops=np.stack([extended(loops[0], length), extended(loops[1], length, spare)]),
+        _components=extended(graph._components, n),
+        _labels=Labels(range(n)),
+    )
+    known = graph.symmetric and _is_positive(weights).all()
+    return _marked(base, np.asarray(graph._components), known, known)
+
+
+def _padded_lanes(edges: MixedEdges, weights: int) -> MixedEdges:
+    """What is added goes to the extra edge. A lane costs as much as length² terms."""
+    (length, lanes), extra = edges.rows.shape, len(edges.sizes) - 1
+    lanes = _standard(lanes, *(max(terms // length**2, 1) for terms in _TERMS))
+    return _with(
+        edges,
+        rows=extended(edges.rows, lanes),
+        owners=extended(edges.owners, lanes, extra),
+        sources=extended(edges.sources, lanes),
+        targets=extended(edges.targets, lanes),
+        sizes=extended(edges.sizes, weights, 1),
+        merged=extended(edges.merged, weights, extra),
+        repeats=max(8, 2 ** (edges.repeats - 1).bit_length()),
+    )
