@@ -190,7 +190,6 @@ def gradient():
     cases = {
         "uniform (3, 100)": jnp.asarray(problems.uniform(3, 100)),
         "uniform (4, 50)": jnp.asarray(problems.uniform(4, 50)),
-        "uniform (3, 300)": jnp.asarray(problems.uniform(3, 300)),
         "two clusters (3, 20)": jnp.asarray(problems.two_clusters()),
         "sparse, order 3, 10⁴ nodes": problems.random_sparse(3, 10_000, 200_000),
         "hypergraph, 10⁴ nodes": jaxeig.Hypergraph.from_edges(
@@ -217,6 +216,19 @@ def gradient():
             1 / 2.5,
             f"{ours / theirs:.1f} times the time",
         )
+
+
+def dense_gradient():
+    """The gradient is a new array of the tensor's size, which any method has to write."""
+    tensor, x = jnp.asarray(problems.uniform(3, 300)), jnp.linspace(1, 2, 300)
+    solve, _ = compiled(jaxeig.dominant_eigenvalue, tensor)
+    both, compile_time = compiled(jax.value_and_grad(jaxeig.dominant_eigenvalue), tensor)
+    outer, _ = compiled(lambda x: x[:, None, None] * x[:, None] * x, x)
+    np.testing.assert_allclose(jnp.vdot(both(tensor)[1], tensor), solve(tensor), rtol=1e-9)
+    ours, *parts = medians(lambda: both(tensor), lambda: solve(tensor), lambda: outer(x))
+    work, peer = "`value_and_grad`, uniform (3, 300)", "a solve and one outer product"
+    note = f"{ours / sum(parts):.1f} times the time"
+    report(work, peer, ours, sum(parts), compile_time, 1 / 1.1, note)
 
 
 def warm():
@@ -269,7 +281,7 @@ def matrices():
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(dense, clusters, classic, tags, enron, gradient, warm, matrices),
+        *(dense, clusters, classic, tags, enron, gradient, dense_gradient, warm, matrices),
         *(batches.batch, batches.small_matrices),
         *(startup.commands, startup.many_networks, startup.first_call),
         *(race.networks_10k, race.networks_100k, race.roads_1m),

@@ -16,11 +16,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ._linear.base import Solved
 from ._linear.choice import Method, choose
 from ._linear.dense import DenseLU
 from ._linear.operators import pinned, transposed
 from ._linearised import Frame, Left, Linearised, Variables
 from ._numerics.control import constant
+from ._numerics.sharding import unchecked
 from ._numerics.wide import ldexp
 from ._solution import RESULTS, Answer
 from ._tensors.base import AbstractTensor, Vector
@@ -40,13 +42,15 @@ def implicit_pair(
 
 
 @implicit_pair.def_jvp
+@jax.default_matmul_precision("highest")
 def _pair_jvp(
     primals: tuple, tangents: tuple, *, options: Options, vector: bool
 ) -> tuple[Variables, Variables]:
     tensor, answer = primals
     at = implicit_pair(tensor, answer, options=options, vector=True)
     system = Linearised(tensor, at, Frame.of(constant(answer), tensor.order))
-    left = constant(system).find_left(options.method, answer.counts.newton_steps == 0)
+    mixes = answer.counts.newton_steps == 0
+    left = unchecked(Linearised.find_left, constant(system), options.method, mixes)
     w, c = _left_vector(system, left, options), system.column()
 
     def parts(tensor: AbstractTensor) -> tuple[Vector, Vector]:
@@ -91,6 +95,7 @@ def _implicit_left(system: Linearised, left: Left, *, options: Options) -> Vecto
 
 
 @_implicit_left.def_jvp
+@jax.default_matmul_precision("highest")
 def _left_jvp(primals: tuple, tangents: tuple, *, options: Options) -> tuple[Vector, Vector]:
     system, left = primals
     w = _implicit_left(system, left, options=options)
@@ -106,7 +111,7 @@ def _solve(
 
     def solver(transpose: bool) -> Callable[[Any, Vector], Vector]:
         def solve(_: Any, rhs: Vector) -> Vector:
-            solved = fixed.solver(left, fixed.product(once=True), options.method)(rhs, transpose)
+            solved = unchecked(_solve_once, fixed, left, rhs, transpose, options.method)
             return _checked(system, *solved, options)
 
         return solve
@@ -116,6 +121,12 @@ def _solve(
     return lax.custom_linear_solve(
         product, jnp.where(free, rhs, 0), solver(transpose), solver(not transpose)
     )
+
+
+def _solve_once(
+    system: Linearised, left: Left, rhs: Vector, transpose: bool, method: Method
+) -> Solved:
+    return system.solver(left, system.product(once=True), method)(rhs, transpose)
 
 
 def _checked(

@@ -43,11 +43,18 @@ def _row_bounds(
     return jnp.where(known, centre - error, -jnp.inf), jnp.where(known, centre + error, jnp.inf)
 
 
+def _ratio_roundings(order: int, like: Vector) -> int:
+    """Those of x^{m-1} and of two divisions. A GPU divides float32 to 2 ulps, or 4 roundoffs."""
+    return order - 2 + 2 * (4 if jnp.finfo(like.dtype).bits < 64 else 1)
+
+
 def plain_bracket(
     diagonal: Vector, ratios: Vector, rounding: Rounding, order: int, nodes: Mask
 ) -> Bracket:
     """The bracket of the block of these nodes, from plain ratios that are free of underflow."""
-    lower, upper = _row_bounds(diagonal, ratios, True, rounding.plain + order, rounding.diagonal)
+    lower, upper = _row_bounds(
+        diagonal, ratios, True, rounding.plain + _ratio_roundings(order, ratios), rounding.diagonal
+    )
     return Bracket(jnp.where(nodes, lower, jnp.inf).min(), jnp.where(nodes, upper, -jnp.inf).max())
 
 
@@ -56,6 +63,10 @@ def block_bracket(
 ) -> Bracket:
     """The bracket from wide ratios within the irreducible blocks."""
     lower, upper = _row_bounds(
-        diagonal, ratios.to_float(), ratios.mantissa > 0, rounding.wide + order, rounding.diagonal
+        diagonal,
+        ratios.to_float(),
+        ratios.mantissa > 0,
+        rounding.wide + _ratio_roundings(order, diagonal),
+        rounding.diagonal,
     )
     return Bracket(blocks.min(lower).max(), upper.max())

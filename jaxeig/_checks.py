@@ -66,7 +66,10 @@ def _check_form(tensor: AbstractTensor) -> None:
                 raise ValueError(f"{name} must return {tensor.dim} of {vector.dtype}, not {found}.")
     # A product of m mantissas has to stay well inside the dtype's range.
     if tensor.order > (limit := jnp.finfo(vector.dtype).maxexp * 2 // 5):
-        raise ValueError(f"Order {tensor.order} is above the limit of {limit} for {vector.dtype}.")
+        raise ValueError(
+            f"Order {tensor.order} is above the limit of {limit} for {vector.dtype}. Drop the "
+            "largest edges, as `load` does with its `max_size` option, --max-size."
+        )
 
 
 def _made_positive(guess: Vector, dtype: jnp.dtype) -> Vector:
@@ -93,7 +96,8 @@ def raise_on_failure(output: T, result: RESULTS, tensor: AbstractTensor | None) 
 @eqx.filter_jit
 def _check_at_run_time(result: RESULTS) -> Float[Array, ""]:
     """1, or else an error. The host is called only on failure."""
-    return result.error_if(jnp.ones((), jnp.float32), result != RESULTS.successful)
+    one, failed = jnp.ones((), jnp.float32), result != RESULTS.successful
+    return jnp.where(failed, result.error_if(one, failed), one)
 
 
 @jit

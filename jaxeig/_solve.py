@@ -15,6 +15,7 @@ from ._checks import pose, prepare, raise_on_failure
 from ._linearised import Frame
 from ._numerics.control import constant, select
 from ._numerics.programs import is_concrete, is_eager, jit, stage
+from ._numerics.sharding import unchecked
 from ._numerics.wide import ZERO_EXPONENT, Wide, ldexp
 from ._solution import RESULTS, Answer, Eigenpair
 from ._solvers.base import AbstractSolver
@@ -99,7 +100,9 @@ def find_answer(tensor: AbstractTensor, solver: AbstractSolver, initial: Vector 
     return _unless_invalid(answer, validity)
 
 
-_find_answer_whole = jit(find_answer)
+@jit
+def _find_answer_whole(tensor: AbstractTensor, solver: AbstractSolver, initial: Any) -> Answer:
+    return unchecked(find_answer, tensor, solver, initial)
 
 
 @stage

@@ -14,6 +14,8 @@ os.environ["JAXEIG_CACHE"] = "off"
 
 import jax  # noqa: E402
 
+import jaxeig  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 
@@ -23,3 +25,13 @@ def data():
     if not os.environ.get("JAXEIG_DATA"):
         pytest.skip("JAXEIG_DATA is unset")
     return Path(os.environ["JAXEIG_DATA"])
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(name, content, **options):
+        path = tmp_path / name
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return jaxeig.load(path, **options)
+
+    return load

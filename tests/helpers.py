@@ -7,6 +7,7 @@ import numpy as np
 import reference
 
 import jaxeig
+from jaxeig._tensors.padded import padded, unlabelled
 
 
 def diagonal_of(tensor):
@@ -69,3 +70,10 @@ def assert_holds(pair, truth, rtol=1e-11):
 
 def central_difference(function, point, direction, step=1e-5):
     return (function(point + step * direction) - function(point - step * direction)) / (2 * step)
+
+
+def dense_matrix(tensor):
+    """The entries of a tensor of order 2. Networks are padded, so that they share one program."""
+    standard = padded(unlabelled(tensor))
+    units = np.eye(standard.dim)[: tensor.dim]
+    return np.stack([jaxeig.contract(standard, unit) for unit in units], 1)[: tensor.dim]

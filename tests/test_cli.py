@@ -75,6 +75,24 @@ def test_a_failure_is_one_line(run, command, message):
     assert (status, out, err.count("\n")) == (1, "", 1) and message in err
 
 
+def test_it_says_how_it_read_the_file(run, tmp_path):
+    (tmp_path / "t.csv").write_text("time,to,from,weight\n1,a,b,2\n2,b,a,3\n3,b,c,4\n")
+    assert (
+        "edge list; directed; 3 nodes; 3 edges; weights from column 'weight'; unused: column 'time'"
+        in run("solve t.csv --directed")[1]
+    )
+    _, out, err = run("solve t.csv --json --columns from,to --no-weight")
+    assert json.loads(out)["reading"] == {
+        "kind": "edge list",
+        "directed": False,
+        "nodes": 3,
+        "edges": 3,
+        "weights": None,
+        "unused": ["column 'time'", "column 'weight'"],
+    }
+    assert err.count("\n") == 1 and "--directed" in err
+
+
 def test_as_a_module():
     done = subprocess.run([sys.executable, "-m", "jaxeig", "solve"], capture_output=True, text=True)
     assert (done.returncode, done.stderr.count("\n")) == (2, 1)

@@ -3,8 +3,11 @@
 import subprocess
 import sys
 
+import igraph
+import jax
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 import pyttb
 import scipy.sparse
@@ -35,6 +38,9 @@ def assert_converts(obj, expected):
         (lambda a: jax_sparse.BCOO.fromdense(a, nse=6), TENSOR),
         (lambda a: jax_sparse.BCOO.fromdense(a, n_batch=1, n_dense=1), TENSOR),
         (jax_sparse.BCSR.fromdense, MATRIX),
+        (lambda a: jax_sparse.CSR.fromdense(a, nse=7), MATRIX),
+        (jax_sparse.CSC.fromdense, MATRIX),
+        (lambda a: jax_sparse.COO.fromdense(a, nse=7), MATRIX),
         (sparse.COO, TENSOR),
         (sparse.DOK, TENSOR),
         (pyttb.tensor, TENSOR),
@@ -65,9 +71,8 @@ def test_xgi():
 
 
 def test_no_other_library_is_imported():
-    code = (
-        "import sys, jaxeig; assert not {'networkx', 'xgi', 'pyttb', 'sparse'} & set(sys.modules)"
-    )
+    others = {"networkx", "xgi", "pyttb", "sparse", "pandas", "pyarrow", "optax", "lineax"}
+    code = f"import sys, jaxeig._cli; assert not {others} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
@@ -90,3 +95,86 @@ def test_centrality_of_a_disconnected_network():
     assert jaxeig.centrality(graph, per_component=True) == pytest.approx(
         {**path, "x": 0.5, "y": 0.5, "alone": 1}
     )
+
+
+@pytest.mark.parametrize(
+    ("graph", "message"),
+    [
+        (nx.Graph([(0, 1), (2, 3)]), "tie for the greatest .* arbitrary: 2 of 4"),
+        (nx.DiGraph([(0, 1), (1, 2)]), "acyclic.* arbitrary"),
+    ],
+)
+def test_centrality_says_when_its_choice_is_arbitrary(graph, message):
+    with pytest.warns(UserWarning, match=message):
+        assert sum(jaxeig.centrality(graph).values()) == pytest.approx(1)
+
+
+def test_data_frames():
+    frame = pd.DataFrame(MATRIX, list("abc"), list("abc"))
+    for variant in (frame[list("cab")], frame.convert_dtypes(), frame.reset_index(drop=True)):
+        assert jaxeig.as_tensor(variant).labels == tuple("abc")
+        assert_converts(variant, MATRIX)
+    assert list(jaxeig.centrality(frame)) == list("abc")
+    with pytest.raises(ValueError, match="row 'c', but no column"):
+        jaxeig.as_tensor(frame.rename(columns={"c": "d"}))
+    with pytest.raises(ValueError, match="from_edges"):
+        jaxeig.as_tensor(nx.to_pandas_edgelist(nx.path_graph(3)))
+
+
+def test_igraph():
+    graph = igraph.Graph([(0, 1), (1, 2), (2, 2), (0, 1)], directed=True)
+    assert_converts(graph, np.array([[0, 0, 0], [2, 0, 0], [0, 1, 1]]))
+    graph = graph.as_undirected("each")
+    graph.vs["name"], graph.es["weight"] = list("xyz"), [1, 2, -3, 4]
+    assert jaxeig.as_tensor(graph).labels == tuple("xyz")
+    assert_converts(graph, np.array([[0, 5, 0], [5, 0, 2], [0, 2, -3]]))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: jaxeig.as_tensor([(0, 1), (1, 2), (2, 0)]),
+        lambda: jaxeig.as_tensor([("a", "b"), ("b", "c")]),
+        lambda: jaxeig.as_tensor([(0, 1, 2), (2, 3)]),
+        lambda: jaxeig.as_tensor(nx.path_graph(4).edges),
+        lambda: jaxeig.Hypergraph.from_edges([(0, 1, 0.5), (1, 2, 2.0)]),
+        lambda: jaxeig.Hypergraph.from_edges([(0, 1, 2.0), (1, 2, 1.0)]),
+        lambda: jaxeig.Hypergraph.from_edges(np.array([[0, 1, 0.5], [1, 2, 2]])),
+        lambda: jaxeig.Hypergraph.from_edges(nx.path_graph(3).edges(data=True)),
+    ],
+)
+def test_edges_in_the_wrong_place_are_pointed_to_the_right_call(call):
+    with pytest.raises((TypeError, ValueError), match=r"from_edges\(edges, weights\)"):
+        call()
+
+
+def test_a_square_list_of_edges_draws_a_warning():
+    with pytest.warns(UserWarning, match="from_edges"):
+        assert_converts([(0, 1), (1, 2)], np.array([[0, 1], [1, 2]]))
+
+
+def test_repeats_in_sparse_arrays_mean_what_they_do_there():
+    part = jax_sparse.BCOO.fromdense(np.abs(MATRIX))
+    truth = np.linalg.eigvals(2 * np.abs(MATRIX)).real.max()
+    for solve in (jaxeig.dominant_eigenvalue, jax.jit(jaxeig.dominant_eigenvalue)):
+        np.testing.assert_allclose(solve(3 * part - part), truth, rtol=1e-12)
+    pairs = np.array([[0, 1], [0, 1], [1, 0]])
+    assert_converts(scipy.sparse.coo_array((np.ones(3, bool), pairs.T)), np.eye(2)[::-1])
+    assert_converts(jax_sparse.BCOO((np.ones(3, bool), pairs), shape=(2, 2)), np.eye(2)[::-1])
+    shared = jax_sparse.BCOO((part.data[None], part.indices[None]), shape=(3, 3, 3))
+    assert_converts(shared, np.stack([np.abs(MATRIX)] * 3))
+    ring = np.roll(np.eye(128), 1, 1)
+    narrow = jax_sparse.BCOO((np.ones(128), np.argwhere(ring).astype("int8")), shape=ring.shape)
+    assert_converts(narrow, ring)
+
+
+@pytest.mark.parametrize("directed", [False, True])
+def test_only_a_loop_may_have_a_negative_weight(directed):
+    graph = nx.from_numpy_array(
+        MATRIX + MATRIX.T, create_using=nx.DiGraph if directed else nx.Graph
+    )
+    truth = np.linalg.eigvalsh(MATRIX + MATRIX.T)[-1]
+    np.testing.assert_allclose(jaxeig.dominant_eigenvalue(graph), truth, rtol=1e-12)
+    graph.add_edge(0, 2, weight=-1)
+    with pytest.raises(ValueError, match="has weight -1"):
+        jaxeig.dominant_eigenvalue(graph)

@@ -23,16 +23,6 @@ MARKET = "%%MatrixMarket matrix coordinate real symmetric\n3 3 3\n1 1 -1\n2 1 0.
 EDGES = "a,b,0.5\nb,c,2\nc,a,1.25\n"
 
 
-@pytest.fixture
-def load(tmp_path):
-    def load(name, content, **options):
-        path = tmp_path / name
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return jaxeig.load(path, **options)
-
-    return load
-
-
 def assert_is(tensor, expected):
     np.testing.assert_allclose(jaxeig.contract(tensor, X), contraction(expected, X), rtol=1e-14)
 
@@ -108,7 +98,6 @@ def test_files_written_by_other_libraries(tmp_path):
         "array.mtx": (TENSOR[:, :, 0], lambda p: scipy.io.mmwrite(p, TENSOR[:, :, 0])),
         "symmetric.mtx": (MATRIX, lambda p: scipy.io.mmwrite(p, MATRIX)),
         "dense.tns": (TENSOR, lambda p: pyttb.export_data(pyttb.tensor(TENSOR), str(p))),
-        "matrix.tns": (TENSOR[0], lambda p: pyttb.export_data(TENSOR[0], str(p))),
         "sparse.txt": (
             TENSOR,
             lambda p: pyttb.export_data(pyttb.tensor(TENSOR).to_sptensor(), str(p)),
@@ -227,6 +216,7 @@ def test_hif_weights_directions_and_isolated_nodes(load):
         "edges": edges,
         "incidences": incidences,
     }
-    graph = load("t.hif.json", json.dumps(data).encode("utf-16"))
+    with pytest.warns(UserWarning, match="as a number and as text"):
+        graph = load("t.hif.json", json.dumps(data).encode("utf-16"))
     assert graph.labels == ("z", 1, "1")
     assert_is(graph, np.array([[0, 0, 0], [0, 0, 3], [0, 2, 0]]))

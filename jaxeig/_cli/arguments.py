@@ -3,7 +3,7 @@
 import argparse
 from importlib.metadata import version
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .._io.load import READERS
 from .._networks.effects import EFFECTS
@@ -17,6 +17,13 @@ SOLVERS = {"homotopy": Homotopy, "classic": ClassicHomotopy, "power": PowerItera
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message}. See {self.prog} --help.\n")
+
+
+class _Columns(argparse.Action):
+    """`--columns i j` and `--columns i,j` are the same."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        setattr(namespace, self.dest, values[0].split(",") if len(values) == 1 else values)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -51,7 +58,7 @@ def _command(
 ) -> argparse.ArgumentParser:
     command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
     command.add_argument(
-        "file", type=Path, help=".npy, .npz, .mat, .tns, .mtx, HIF .json or an edge list"
+        "file", type=Path, help="a matrix, a tensor, or a list of edges, in any usual format"
     )
     command.add_argument("--json", action="store_true", help="print everything as JSON")
     command.add_argument(
@@ -94,5 +101,18 @@ def _command(
         "--directed", action=argparse.BooleanOptionalAction, help="edges point to their last node"
     )
     file.add_argument("--index-base", type=int, choices=(0, 1), help="what indices count from")
-    file.add_argument("--key", metavar="NAME", help="the array to take from an .npz or .mat file")
+    file.add_argument("--key", metavar="NAME", help="the array or sheet to take, of several")
+    file.add_argument(
+        "--columns",
+        nargs="+",
+        action=_Columns,
+        metavar="COLUMN",
+        help="those that hold nodes: names, or positions from 1",
+    )
+    file.add_argument("--max-size", type=int, metavar="N", help="drop edges of more nodes")
+    file.add_argument(
+        "--by-columns",
+        action=argparse.BooleanOptionalAction,
+        help="Tensor Toolbox text runs down the columns, as MATLAB writes it",
+    )
     return command

@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 from platformdirs import user_cache_path
 
+from .._io.description import describe, in_words
 from .._io.load import read
 from .._io.options import Options
 from .._io.write import check_output, to_json, write_report
@@ -57,17 +58,19 @@ def _run(arguments: argparse.Namespace) -> None:
     options = Options(*(getattr(arguments, name) for name in Options._fields))
     with status(), programs_kept_in(_cache_folder(arguments)):
         say(f"reading {arguments.file.name}")
-        tensor, first_index = read(arguments.file, arguments.format, options)
+        loaded = read(arguments.file, options)
+        tensor, reading = loaded.tensor, describe(loaded)
         size = f"order {tensor.order}, {tensor.dim:,} nodes"
         say(f"compiling and solving: {size}")
         report = COMMANDS[arguments.command](tensor, arguments)
-    data = {**report.data, "labels": list(labels_of(tensor, first_index))}
+    data = {**report.data, "labels": list(labels_of(tensor, loaded.first_index))}
+    data["reading"] = reading
     if arguments.output:
         write_report(arguments.output, data, report.values, report.column, arguments.force)
     if arguments.json:
         print(to_json(data))
     else:
-        summary = {"tensor": size, **report.summary}
+        summary = {"read as": in_words(reading), "tensor": size, **report.summary}
         print_report(report._replace(data=data, summary=summary), arguments.top)
 
 

@@ -9,48 +9,92 @@ from typing import Any
 import numpy as np
 import scipy.io
 import scipy.sparse
+from scipy.io.matlab import MatReadError
 
 from .._tensors.base import AbstractTensor
-from .._tensors.convert import as_tensor, from_entries
-from .options import Loaded, Options, check_bytes, check_dim
+from .._tensors.convert import as_tensor
+from .._tensors.sparse import from_entries
+from .options import Loaded, Options, check_bytes, check_dim, doubt
 
 
-def read_npy(path: Path, options: Options) -> Loaded:
+def read(path: Path, options: Options) -> Loaded:
+    if options.format == "mat":
+        return Loaded(_mat(path, options.key), "MATLAB variable", 1)
+    return Loaded(_npy(path) if options.format == "npy" else _npz(path, options.key), "NumPy array")
+
+
+def _npy(path: Path) -> AbstractTensor:
     with path.open("rb") as file:
         if file.read(6) != np.lib.format.MAGIC_PREFIX:
             raise ValueError("it is not a NumPy .npy file")
     check_bytes(path.stat().st_size)
     # Mapping the file checks its header against its length before anything is allocated.
-    return Loaded(as_tensor(np.array(np.load(path, mmap_mode="r", allow_pickle=False))))
+    return as_tensor(np.array(np.load(path, mmap_mode="r", allow_pickle=False)))
 
 
-def read_npz(path: Path, options: Options) -> Loaded:
+def _npz(path: Path, key: str | None) -> AbstractTensor:
     with zipfile.ZipFile(path) as archive:
         check_bytes(sum(member.file_size for member in archive.infolist()))
     with np.load(path, allow_pickle=False) as arrays:
-        names = set(arrays) if options.key is None else set()
+        names = set(arrays) if key is None else set()
+        if "fill_value" in names and arrays["fill_value"] != 0:
+            raise ValueError("the sparse array's fill value must be 0")
         if {"coords", "data", "shape"} <= names:  # pydata sparse, and SciPy's coo_array
-            if arrays.get("fill_value", 0) != 0:
-                raise ValueError("the sparse array's fill value must be 0")
-            return Loaded(_sparse(arrays["coords"].T, arrays["data"], arrays["shape"]))
+            return _sparse(arrays["coords"].T, arrays["data"], arrays["shape"])
+        if {"compressed_axes", "indptr", "indices", "data", "shape"} <= names:
+            return _gcxs(arrays)
         if {"format", "data", "shape"} <= names:
-            return Loaded(_convert(scipy.sparse.load_npz(path)))
+            return _convert(scipy.sparse.load_npz(path))
         if {"indices", "values"} <= names and names & {"dim", "shape"}:
-            indices = arrays["indices"]
-            shape = (
-                arrays["shape"] if "shape" in names else [arrays["dim"].item()] * indices.shape[-1]
-            )
-            return Loaded(_sparse(indices, arrays["values"], shape))
-        return Loaded(_convert(_choose(arrays, options.key)))
+            values, shape = arrays["values"], arrays.get("shape")
+            indices = _one_entry_a_row(arrays["indices"], values.size)
+            if shape is None:
+                shape = [arrays["dim"].item()] * indices.shape[-1]
+            return _sparse(indices, values, shape)
+        return _convert(_choose(arrays, key))
 
 
-def read_mat(path: Path, options: Options) -> Loaded:
+def _one_entry_a_row(indices: np.ndarray, count: int) -> np.ndarray:
+    """PyTorch and pydata keep one entry a column."""
+    if indices.ndim != 2 or count not in indices.shape:
+        raise ValueError(
+            f"its indices have shape {indices.shape}, which does not suit {count} values"
+        )
+    if indices.shape == (count, count) and (indices != indices.T).any():
+        doubt(
+            "its indices are square, and are read as one entry a row. If each column is an entry, "
+            "save them as `coords`, beside `data` and `shape`"
+        )
+    return indices if len(indices) == count else indices.T
+
+
+def _gcxs(arrays: Mapping[str, np.ndarray]) -> AbstractTensor:
+    """pydata's compressed form: a CSR matrix with some axes in its rows, and the rest across."""
+    shape, first = arrays["shape"].tolist(), arrays["compressed_axes"].ravel().tolist()
+    rest, lengths = (
+        [axis for axis in range(len(shape)) if axis not in first],
+        np.diff(arrays["indptr"]),
+    )
+    if (lengths < 0).any() or lengths.sum() != arrays["data"].size:
+        raise ValueError("its `indptr` does not match its `data`")
+    places = {}
+    for axes, flat in (
+        (first, np.repeat(np.arange(len(lengths)), lengths)),
+        (rest, arrays["indices"]),
+    ):
+        places |= zip(axes, np.unravel_index(flat, [shape[axis] for axis in axes]), strict=True)
+    return _sparse(np.stack([places[axis] for axis in sorted(places)], 1), arrays["data"], shape)
+
+
+def _mat(path: Path, key: str | None) -> AbstractTensor:
     try:
         listed = scipy.io.whosmat(path)
     except NotImplementedError as error:
         raise ValueError(
             "it is a version 7.3 file. Save it from MATLAB with the -v7 flag"
         ) from error
+    except MatReadError as error:
+        raise ValueError(f"it is not a MATLAB file ({error})") from error
     except TypeError:  # SciPy cannot list a file that holds objects
         listed = []
     check_bytes(
@@ -58,7 +102,7 @@ def read_mat(path: Path, options: Options) -> Loaded:
     )
     variables = scipy.io.loadmat(path, spmatrix=False)
     variables = {name: value for name, value in variables.items() if not name.startswith("__")}
-    return Loaded(_convert(_choose(variables, options.key)), 1)
+    return _convert(_choose(variables, key))
 
 
 def _choose(variables: Mapping[str, Any], key: str | None) -> Any:
@@ -90,6 +134,11 @@ def _convert(value: Any) -> AbstractTensor:
         if hasattr(value, "check_format"):
             value.check_format(full_check=True)
         return as_tensor(value)
+    if value.dtype.names and value.size != 1:
+        raise ValueError(
+            f"it holds an array of {value.size} structs, of which only one can be the tensor. "
+            "Save that one as a variable of its own"
+        )
     fields = {name: value[name].flat[0] for name in value.dtype.names or ()}
     if {"subs", "vals", "size"} <= set(fields):  # Tensor Toolbox's sptensor
         if (fields["subs"] % 1).any():

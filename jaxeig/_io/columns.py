@@ -1,167 +1,116 @@
-"""Telling an edge list's title and header from its edges, and its weights from its nodes."""
+"""What each column of an edge list holds: nodes, weights, or nothing that is used."""
 
-import re
-from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from .numbers import is_number
-from .options import Options
+import numpy as np
 
-_NODE = re.compile(
-    r"(source|target|from|to|src|dst|dest|destination|tail|head|start|end|origin|sender|receiver"
-    r"|node|vertex|member)(node|vertex)?(id|name|label)?(\d*|[a-e])"
-)
-_WEIGHT = re.compile(r"(edge)?weights?|wt|w|value|count|strength")
-_IGNORED = re.compile(
-    r"(edge)?(id|label|name)|edge|type|index|date|time|timestamp|timeset|notes?|comments?|"
-)
-_LETTERS = (["u", "v"], ["i", "j"], ["i", "j", "k"])
+from .cells import Cells, is_number, matches
+from .labels import numbered
+from .names import HEAD, NODE, OTHER, TIME, WEIGHT, names_edges, names_in, places_of, series
+from .options import Options, doubt
+from .table import Row, Table
 
-
-class Row(NamedTuple):
-    number: int
-    fields: list[str]
+_YEARS, _LEAST_STAMP = (1800, 2200), 10**8  # a smaller number of seconds since 1970 is rare
+_DATE = r"^\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|^\d{1,2}:\d\d"
+_COUNTED, _SORTED = 4, 10  # the rows from which counting up, or being in order, is no accident
+_FAR_LARGER = 10  # than the others' greatest, for a number not to be a node like them
+_PICK = "Pick the nodes' columns with the `columns` option, --columns"
 
 
 class Columns(NamedTuple):
     nodes: list[int] | None = None  # None for every field but the weight
     weight: int | None = None  # -1 for each row's last field
-    names: list[str] | None = None
+    header: Row | None = None
 
-    def nodes_of(self, row: Row) -> list[str]:
-        fields = row.fields
-        if self.names is not None and len(fields) > len(self.names) and self.nodes is not None:
-            raise ValueError(
-                f"line {row.number}: {len(fields)} fields under a header of {len(self.names)}"
-            )
-        if self.nodes is not None:
-            fields = [fields[k] for k in self.nodes if k < len(fields)]
-        elif self.weight is not None:
-            fields = fields[:-1]
-        labels = [field for field in fields if field]
-        if not labels or (len(labels) == 1 and self.nodes is not None and len(self.nodes) == 2):
-            raise ValueError(f"line {row.number}: a node is missing")
-        return labels
+    def name_of(self, k: int) -> str:
+        if k < 0:
+            return "the last column"
+        name = self.header.fields[k : k + 1] if self.header else []
+        return f"column {name[0]!r}" if any(name) else f"column {k + 1}"
 
-    def weight_of(self, row: Row) -> str:
-        if self.weight is None or self.weight >= len(row.fields) or not row.fields[self.weight]:
-            raise ValueError(f"line {row.number}: the weight is missing")
-        return row.fields[self.weight]
-
-    def is_directed(self, rows: list[Row]) -> bool:
-        """Whether a `Type` column, as Gephi writes, says so."""
-        if self.names is None or "type" not in self.names:
-            return False
-        k = self.names.index("type")
-        kinds = {"".join(row.fields[k : k + 1]).lower() for row in rows}
-        if "directed" in kinds and len(kinds) > 1:
-            raise ValueError(
-                "only some edges are directed. Choose with --directed or --no-directed"
-            )
-        return kinds == {"directed"}
+    def unused(self, rows: Table) -> tuple[str, ...]:
+        width = max(int(rows.widths.max()), len(self.header.fields) if self.header else 0)
+        used = range(width) if self.nodes is None else [*self.nodes, self.weight]
+        return tuple(self.name_of(k) for k in range(width) if k not in used)
 
 
-def find_columns(
-    rows: list[Row], comments: list[Row], options: Options
-) -> tuple[Columns, list[Row]]:
-    """What each column holds, and the rows of edges."""
-    header, rows = (
-        (None, rows) if options.header is False else _find_header(rows, comments, options)
-    )
-    if not rows:
-        raise ValueError("it has no edges")
-    if header is not None and (_is_header(header) or isinstance(options.weight, str)):
-        return _named_columns(header, rows, options.weight), rows
-    if isinstance(options.weight, str):
-        raise ValueError(f"it has no header in which to find the column {options.weight!r}")
-    weighted = _ends_in_weights(rows) if options.weight is None else options.weight
-    return Columns(weight=-1 if weighted else None), rows
+def with_row_names(header: Row | None, rows: Table) -> Row | None:
+    """R's `write.table` gives its column of row numbers no field in the header."""
+    short = header is not None and (rows.widths == len(header.fields) + 1).all()
+    if header is not None and short and counts_up(rows.columns([0])):
+        return Row(header.number, ["", *header.fields])
+    return header
 
 
-def _names(row: Row) -> list[str]:
-    return [re.sub(r"[\W_]", "", field.lower()) for field in row.fields]
+def counts_up(cells: Cells) -> bool:
+    """Whether these are 0, 1, 2, ... or 1, 2, 3, ..."""
+    if not len(cells) or cells[0] not in ("0", "1") or (values := cells.integers()) is None:
+        return False
+    return bool((np.diff(values) == 1).all())
 
 
-def _is_header(row: Row, letters: bool = True) -> bool:
-    names = _names(row)
-    nodes = [name for name in names if not _WEIGHT.fullmatch(name)]
-    known = sum(bool(_NODE.fullmatch(name)) for name in names)
-    return known >= 2 or (known == 1 and "weight" in names) or (letters and nodes in _LETTERS)
+def place_of(column: str | int, header: Row | None, rows: Table) -> int:
+    """From a name, or from a position that counts from 1."""
+    fields = [] if header is None else header.fields
+    for same in (str.strip, str.casefold):
+        places = [k for k, field in enumerate(fields) if same(field) == same(str(column))]
+        if len(places) == 1 and isinstance(column, str):
+            return places[0]
+    if not str(column).isdigit():
+        if header is None:
+            raise ValueError(f"it has no header in which to find the column {column!r}")
+        raise ValueError(f"line {header.number}: no single column is called {column!r}")
+    if not 1 <= int(column) <= rows.widths.max():
+        raise ValueError(f"it has columns 1 to {rows.widths.max()}, and no column {column}")
+    return int(column) - 1
 
 
-def _find_header(
-    rows: list[Row], comments: list[Row], options: Options
-) -> tuple[Row | None, list[Row]]:
-    """The header, if any, and the rows below it. Rows above a header are a title."""
-    uses = Counter(
-        field
-        for row in rows
-        for field in set(row.fields)
-        if not is_number(field) or field.isdigit()
-    )
-
-    def is_apart(row: Row) -> bool:
-        """Whether the row has words, none of which comes again."""
-        words = [field for field in row.fields if field and not is_number(field)]
-        return bool(words) and all(uses[word] == 1 for word in words)
-
-    for k, row in enumerate(rows[:10]):
-        if not is_apart(row) and not options.header:
-            break
-        # `node1,node2` may be an edge, but not if no other row has such a label.
-        if _is_header(row) and not any(_is_header(other, False) for other in rows[k + 1 : k + 3]):
-            return row, rows[k + 1 :]
-    while (
-        len(rows) > 1
-        and is_apart(rows[0])
-        and len(rows[0].fields) == 1
-        and " " in rows[0].fields[0]
-    ):
-        rows = rows[1:]
-    if options.header:
-        return rows[0], rows[1:]
-
-    # Words above a column of numbers are a title or a header.
-    start = next(
-        (
-            k
-            for k, row in enumerate(rows[:10])
-            if is_number(row.fields[-1]) and not (is_apart(row) and is_number(rows[-1].fields[0]))
-        ),
-        0,
-    )
-    if (
-        start
-        and all(is_apart(row) for row in rows[:start])
-        and all(is_number(row.fields[-1]) for row in rows[start:])
-    ):
-        return rows[start - 1], rows[start:]
-    for row in comments:
-        named = Row(row.number, [field for field in row.fields if field.strip("#%/ ")])
-        known = all(_NODE.fullmatch(name) or _WEIGHT.fullmatch(name) for name in _names(named))
-        if (
-            known
-            and row.number < rows[0].number
-            and _is_header(named)
-            and len(named.fields) == len(rows[0].fields)
-        ):
-            return named, rows
-    words_only = not any(map(is_number, rows[0].fields))
-    if len(rows) > 2 and words_only and is_apart(rows[0]) and not all(map(is_apart, rows[1:])):
-        raise ValueError(
-            f"line {rows[0].number}: {rows[0].fields} shares no label with another row, so it may "
-            "be a header or an edge. Say which with the `header` option, --header or --no-header"
-        )
-    return None, rows
+def find_columns(header: Row | None, rows: Table, options: Options) -> Columns:
+    header = with_row_names(header, rows)
+    if options.columns is not None:
+        return _chosen(header, rows, options.columns, options.weight)
+    if header is not None and (_is_telling(header) or isinstance(options.weight, str)):
+        columns = _named(header, rows, options.weight)
+    elif isinstance(options.weight, str):
+        weight = place_of(options.weight, None, rows)
+        columns = Columns([k for k in range(rows.widths.max()) if k != weight], weight)
+    else:
+        weighted = _ends_in_weights(rows) if options.weight is None else options.weight
+        columns = Columns(None, -1 if weighted else None, header)
+        if weighted and options.weight is None:
+            _question_weights(rows.columns([-1]))
+    _question_nodes(columns, rows)
+    return columns
 
 
-def _named_columns(header: Row, rows: list[Row], weight: bool | str | None) -> Columns:
-    names = _names(header)
-    chosen = [k for k, name in enumerate(names) if _WEIGHT.fullmatch(name)]
+def _chosen(
+    header: Row | None, rows: Table, given: Sequence[str | int], weight: bool | str | None
+) -> Columns:
+    nodes, place = [place_of(column, header, rows) for column in given], None
+    named = [k for k in places_of(WEIGHT, names_in(header) if header else []) if k not in nodes]
     if isinstance(weight, str):
-        chosen = [k for k, field in enumerate(header.fields) if field.lower() == weight.lower()]
-        if not chosen:
-            raise ValueError(f"line {header.number}: no column is called {weight!r}")
+        place = place_of(weight, header, rows)
+    elif weight:
+        place = named[0] if named else int(rows.widths.max()) - 1
+    elif weight is None and named:
+        doubt(f"{Columns(header=header).name_of(named[0])} is unused. Pass --weight or --no-weight")
+    if len({*nodes, place}) <= len(nodes):
+        raise ValueError("`columns` and `weight` name one column twice")
+    return Columns(nodes, place, header)
+
+
+def _is_telling(header: Row) -> bool:
+    names = names_in(header)
+    others = not names[0] or places_of(TIME, names) or places_of(OTHER, names[:1])
+    return names_edges(header) or bool(series(names)[1] or (others and len(names) > 2))
+
+
+def _named(header: Row, rows: Table, weight: bool | str | None) -> Columns:
+    names = names_in(header)
+    chosen = places_of(WEIGHT, names)
+    if isinstance(weight, str):
+        chosen = [place_of(weight, header, rows)]
     elif weight is True:
         chosen = chosen or [len(names) - 1]
     chosen = [k for k in chosen if names[k] == "weight"] or chosen
@@ -169,51 +118,106 @@ def _named_columns(header: Row, rows: list[Row], weight: bool | str | None) -> C
         raise ValueError(
             f"line {header.number}: several columns may be weights. Name one with --weight NAME"
         )
-    others = [k for k, name in enumerate(names) if k not in chosen and not _IGNORED.fullmatch(name)]
-    nodes = [k for k in others if _NODE.fullmatch(names[k])]
-    nodes = nodes if len(nodes) >= 2 else [k for k in others if not _WEIGHT.fullmatch(names[k])]
+    skipped = chosen + places_of(TIME, names) + places_of(OTHER, names)
+    others = [k for k in range(len(names)) if k not in skipped]
+    nodes = [k for k in others if NODE.fullmatch(names[k])]
+    if len(ends := [k for k in nodes if names[k] not in ("start", "end")]) >= 2:
+        nodes, others = ends, [k for k in others if k in ends or k not in nodes]
     if len(nodes) < 2:
-        raise ValueError(f"line {header.number}: the header needs two or more columns of nodes")
-    unknown = [
-        k for k in others if k not in nodes and all(map(is_number, rows[0].fields[k : k + 1]))
-    ]
-    if unknown and not chosen and weight is None:
-        raise ValueError(
-            f"line {header.number}: the column {header.fields[unknown[0]]!r} may hold weights. Say "
-            "so with the `weight` option, --weight NAME, or pass --no-weight"
-        )
-    # The head of a directed edge comes last.
-    nodes.sort(
-        key=lambda k: names[k].startswith(
-            ("target", "to", "dst", "dest", "head", "end", "receiver")
-        )
-    )
-    return Columns(nodes, chosen[0] if chosen and weight is not False else None, names)
+        nodes = [k for k in series(names)[1] if k in others]
+    if len(nodes) < 2:
+        nodes = [k for k in others if not WEIGHT.fullmatch(names[k])]
+    if len(nodes) < 2:
+        raise ValueError(f"line {header.number}: the header names no two columns of nodes. {_PICK}")
 
-
-def _ends_in_weights(rows: list[Row]) -> bool:
-    """Whether the last field of each row is a weight. It raises if that cannot be told."""
-    last = [row.fields[-1] for row in rows if len(row.fields) > 1]
-    others = [field for row in rows for field in row.fields[:-1]]
-    numbers = [field for field in last if is_number(field)]
-    widths = {len(row.fields) for row in rows}
-    if not numbers or max(widths) < 3:
-        return False
-    fractions = any(not field.isdigit() for field in numbers)
-    if fractions and all(field.isdigit() or not is_number(field) for field in others):
+    # Names such as V1, V2 and V3 do not say whether the last column holds nodes.
+    if not chosen and not names_edges(header) and len(nodes) > 2 and nodes[-1] == len(names) - 1:
+        unnamed = rows.without(first=nodes[0])
         if (
-            all(map(str.isdigit, others))
-            and min(widths) < 3 < len(rows)
-            and Counter(len(row.fields) for row in rows)[2] == 1
+            weight is None
+            and nodes == list(range(nodes[0], len(names)))
+            and _ends_in_weights(unnamed)
         ):
-            short = next(row for row in rows if len(row.fields) == 2)
-            raise ValueError(f"line {short.number}: the weight or a node is missing")
+            nodes, chosen = nodes[:-1], nodes[-1:]
+            _question_weights(rows.columns(chosen))
+    first = rows.row(0).fields
+    unknown = [k for k in others if k not in nodes and all(map(is_number, first[k : k + 1]))]
+    if unknown and not chosen and weight is None:
+        if names_edges(header) or unknown != [len(names) - 1]:
+            raise ValueError(
+                f"line {header.number}: the column {header.fields[unknown[0]]!r} may hold weights. "
+                "Say so with the `weight` option, --weight NAME, or pass --no-weight"
+            )
+        chosen = unknown
+        _question_weights(rows.columns(chosen))
+    nodes.sort(key=lambda k: bool(HEAD.fullmatch(names[k])))  # a directed edge's head comes last
+    return Columns(nodes, chosen[0] if chosen and weight is not False else None, header)
+
+
+def _ends_in_weights(rows: Table) -> bool:
+    """Whether the last field of each row is a weight. It raises if that cannot be told."""
+    widths = rows.widths
+    if widths.max() < 3:
+        return False
+    last = rows[widths > 1].columns([-1])
+    if not last.numeric.any():
+        return False
+    others = rows.without(last=1).fields()
+    if (last.numeric & ~last.digits).any() and (
+        (others.digits | ~others.numeric).all() or others.integers() is not None
+    ):
+        if others.digits.all() and (widths == 2).sum() == 1 and len(rows) > 3:
+            raise ValueError(f"line {rows.lines[widths == 2][0]}: the weight or a node is missing")
         return True
-    if not any(map(is_number, others)):
-        return 2 * len(numbers) > len(last)
-    if len(numbers) < len(last) or len(widths) > 1:
+    if not others.numeric.any():
+        return 2 * last.numeric.sum() > len(last)
+    if not last.numeric.all() or widths.min() < widths.max():
         return False
     raise ValueError(
-        f"line {rows[0].number}: the last field of {rows[0].fields} may be a weight or a node. Say "
-        "which with the `weight` option, --weight or --no-weight"
+        f"line {rows.lines[0]}: the last field of {rows.row(0).fields[:8]} may be a weight or a "
+        "node. Say which with --weight or --no-weight, or pick the nodes with --columns"
     )
+
+
+def _resemblance(cells: Cells) -> str | None:
+    """What the column looks like, if that is not nodes or weights."""
+    if (values := cells.plain) is None:
+        return "dates or times" if matches(cells.text[:_SORTED], _DATE).all() else None
+    whole, steps = (values % 1 == 0).all(), np.diff(values)
+    if whole and _YEARS[0] <= values.min() and values.max() <= _YEARS[1]:
+        return "years"
+    if len(values) >= _COUNTED and counts_up(cells):
+        return "row numbers"
+    in_order = len(values) >= _SORTED and (steps >= 0).all() and steps.any()
+    return "time stamps" if in_order or values.min() >= _LEAST_STAMP else None
+
+
+def _question_weights(cells: Cells) -> None:
+    if resemblance := _resemblance(cells):
+        doubt(
+            f"the last column is read as weights, but looks like {resemblance}. Confirm that with "
+            "--weight, or pick the nodes' columns with --columns"
+        )
+
+
+def _question_nodes(columns: Columns, rows: Table) -> None:
+    """In a hypergraph with edges of one size, a column unlike the others may not hold nodes."""
+    places = columns.nodes or list(range(rows.widths.max() - (columns.weight is not None)))
+    if len(places) < 3 or len(rows) < 2 or (columns.nodes is None and np.ptp(rows.widths)):
+        return
+    cells = rows.columns(places)
+    if not cells.filled.all():
+        return
+    labels, numbers = numbered(cells)
+    seen = np.zeros((len(places), len(labels)), bool)
+    seen[np.arange(len(places)), numbers.reshape(len(rows), -1)] = True
+    strangers = ~(seen & (seen.sum(axis=0) > 1)).any(axis=1)
+    if isinstance(labels[0], int):
+        tops = np.where(seen, np.abs(np.array(labels))[None], 0).max(axis=1)
+        strangers |= tops > _FAR_LARGER * max(np.sort(tops)[-2], 1)
+    for k, place in enumerate(places):
+        resemblance = _resemblance(rows.columns([place])) if strangers[k] or k == 0 else None
+        if strangers[k] or resemblance == "row numbers":
+            like = f"looks like {resemblance}" if resemblance else "is unlike the others"
+            doubt(f"{columns.name_of(place)} is read as nodes, but {like}. {_PICK}")
+            return

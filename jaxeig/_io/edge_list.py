@@ -1,75 +1,141 @@
-"""Edge lists as CSV, TSV or text: one edge a row, with its nodes and perhaps a weight."""
+"""Edge lists: one edge a row, with its nodes and perhaps a weight."""
 
 import re
-import unicodedata
-from pathlib import Path
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
-from .._tensors.hypergraph import Hypergraph
-from .columns import Row, find_columns
-from .numbers import parse_numbers
-from .options import Loaded, Options
-from .text import Line, filled_lines, find_delimiter, read_text, split_fields
+from .._tensors.edges import Incidences, Labels, of_slots
+from .cells import Cells, pc
+from .columns import Columns
+from .declarations import Declared
+from .labels import numbered
+from .names import names_in
+from .network import hypergraph
+from .options import Loaded, Options, doubt
+from .table import Table
 
-_INTEGER = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)
-_NETWORKX = re.compile(r"\s*\{('.*)?\}\s*$")
-_NETWORKX_WEIGHT = re.compile(r"'weight': (?:np\.\w+\()?([^,})]+)")
+_FRACTION = re.compile(r"[-+]?\d*[.,]\d+([eE][-+]?\d+)?")
 
 
-def read_edge_list(path: Path, options: Options) -> Loaded:
-    lines = filled_lines(unicodedata.normalize("NFC", read_text(path, options.encoding)))
-    if lines and all(_NETWORKX.search(line.text) for line in lines if line.text[0] != "#"):
-        lines = [_without_dictionary(line) for line in lines]
-        options = options._replace(weight=True, header=False)
-    delimiter, lines = find_delimiter(lines, options.delimiter)
-    rows, comments = _rows(lines, delimiter)
-    if not rows:
-        raise ValueError("it has no edges")
-    columns, rows = find_columns(rows, comments, options)
+def edge_list(rows: Table, columns: Columns, declared: Declared, options: Options) -> Loaded:
+    cells, sizes = _nodes(rows, columns)
+    labels, numbers = _two_sets(rows, columns) if declared.bipartite else numbered(cells)
+    if options.format == "table" and options.columns is None:
+        _question_labels(columns, sizes, labels)
+    del cells
+    directed = options.directed
+    if directed is None:
+        directed = (
+            _gephi_direction(rows, columns) if declared.directed is None else declared.directed
+        )
+    heads = None
+    if directed:
+        heads = np.zeros(len(numbers), bool)
+        heads[sizes.cumsum() - 1] = True
+    edges, kind = of_slots(Labels(labels), sizes, numbers, heads), "edge list"
+    weights = None if columns.weight is None else _weights(rows, columns.weight, edges, options)
+    if not directed and edges.order == 2:
+        once = _each_way_once(edges, weights, directed)
+        if not once.all():
+            edges, kind = edges.only(once), "edge list with each edge given both ways"
+            weights = None if weights is None else weights[once]
+    source = None if columns.weight is None else columns.name_of(columns.weight)
+    kind = f"bipartite {kind}" if declared.bipartite else kind
+    return Loaded(hypergraph(edges, weights, options), kind, 0, source, columns.unused(rows))
 
-    edges = [columns.nodes_of(row) for row in rows]
-    if (
-        len(edges[-1]) == 1
-        and edges[-1][0].lower() in ("total", "sum")
-        and columns.weight is not None
-    ):
-        raise ValueError(f"line {rows[-1].number}: this is a row of totals. Remove it")
-    if all(_INTEGER.fullmatch(label) for edge in edges for label in edge):
-        labelled: list[list[Any]] = [[int(label) for label in edge] for edge in edges]
+
+def _nodes(rows: Table, columns: Columns) -> tuple[Cells, np.ndarray]:
+    """The cells that hold nodes, and how many each row has."""
+    if columns.nodes is None:
+        part = rows.without(last=int(columns.weight is not None))
+        cells, sizes = part.fields(), part.widths
     else:
-        labelled = edges
-    weights = None
-    if columns.weight is not None:
-        numbers = [row.number for row in rows]
-        weights = parse_numbers([columns.weight_of(row) for row in rows], numbers, options.decimal)
-        if (bad := ~np.isfinite(weights) | (weights < 0)).any():
-            raise ValueError(f"line {numbers[bad.argmax()]}: the weight is negative or not finite")
-    if columns.is_directed(rows) if options.directed is None else options.directed:
-        return Loaded(Hypergraph.from_directed_edges([(e[:-1], e[-1:]) for e in labelled], weights))
-    return Loaded(Hypergraph.from_edges(labelled, weights))
-
-
-def _without_dictionary(line: Line) -> Line:
-    """`u v {'weight': w}`, as NetworkX writes it, as `u v w`."""
-    if not (attributes := _NETWORKX.search(line.text)):
-        return line
-    weight = _NETWORKX_WEIGHT.search(attributes[0])
-    return Line(line.number, f"{line.text[: attributes.start()]} {weight[1] if weight else 1}")
-
-
-def _rows(lines: list[Line], delimiter: str | None) -> tuple[list[Row], list[Row]]:
-    """The rows of data and the comments. A label such as `#jax` starts no comment if it recurs."""
-    rows, marked = [], []
-    for number, text in lines:
-        if text.lstrip().startswith(("#", "%", "//")):
-            marked.append(Row(number, split_fields(Line(number, text.replace('"', "")), delimiter)))
-        else:
-            rows.append(
-                Row(number, split_fields(Line(number, re.split(r"\s#\s", text)[0]), delimiter))
+        if columns.header and (wide := rows.widths > len(columns.header.fields)).any():
+            raise ValueError(
+                f"line {rows.lines[wide][0]}: {rows.widths[wide][0]} fields under a header of "
+                f"{len(columns.header.fields)}"
             )
-    tagged = [row for row in marked if re.match(r"#\w", row.fields[0])]
-    tags = {field for row in rows + tagged for field in row.fields[1:] if re.match(r"#\w", field)}
-    edges = [row for row in tagged if tags.intersection(row.fields)]
-    return sorted(row for row in rows + edges if row.fields), marked
+        cells, sizes = rows.columns(columns.nodes), np.full(len(rows), len(columns.nodes))
+    if not cells.filled.all():
+        owners = np.repeat(np.arange(len(rows)), sizes)
+        cells, sizes = cells.where(cells.filled), np.bincount(owners[cells.filled], None, len(rows))
+    totals = sizes[-1] == 1 and cells[len(cells) - 1].lower() in ("total", "sum")
+    if totals and columns.weight is not None:
+        raise ValueError(f"line {rows.lines[-1]}: this is a row of totals. Remove it")
+    if (missing := sizes < (2 if len(columns.nodes or ()) == 2 else 1)).any():
+        raise ValueError(f"line {rows.lines[missing][0]}: a node is missing")
+    return cells, sizes
+
+
+def _two_sets(rows: Table, columns: Columns) -> tuple[list[Hashable], np.ndarray]:
+    (left, first), (right, second) = (numbered(rows.columns([k])) for k in columns.nodes or ())
+    labels: list[Hashable] = [f"left {label}" for label in left]
+    labels += [f"right {label}" for label in right]
+    return labels, np.stack([first, second + len(left)], axis=1).ravel()
+
+
+def _question_labels(columns: Columns, sizes: np.ndarray, labels: list[Hashable]) -> None:
+    if sizes.max() == 1:
+        doubt("every row is read as one node. Give --delimiter, or confirm with --format edges")
+    elif len(sizes) == 1 and columns.header is None:
+        doubt("its only row is read as an edge. Confirm that with --format edges")
+    elif isinstance(labels[0], str) and (fractions := _fractions(labels)):
+        doubt(
+            f"numbers such as {fractions[0]} are read as labels, since the table "
+            "is not a square matrix. Confirm that with --format edges"
+        )
+
+
+def _fractions(labels: list[Any]) -> list[str]:
+    return [label for label in labels if not label[0].isalpha() and _FRACTION.fullmatch(label)]
+
+
+def _weights(rows: Table, place: int, edges: Incidences, options: Options) -> np.ndarray:
+    cells = rows.columns([place])
+    if not cells.filled.all():
+        raise ValueError(f"line {cells.lines[cells.filled.argmin()]}: the weight is missing")
+    weights = cells.numbers(options.decimal)
+    bad = ~np.isfinite(weights) | (weights < 0)
+    if bad.any():
+        loops = edges.split_loops()[0][1]
+        bad[loops] = ~np.isfinite(weights[loops])
+    if bad.any():
+        raise ValueError(f"line {cells.lines[bad.argmax()]}: the weight is negative or not finite")
+    return weights
+
+
+def _gephi_direction(rows: Table, columns: Columns) -> bool | None:
+    """What a `Type` column says."""
+    if columns.header is None or "type" not in (names := names_in(columns.header)):
+        return None
+    kinds = set(pc.unique(pc.utf8_lower(rows.columns([names.index("type")]).text)).to_pylist())
+    if "directed" in kinds and len(kinds) > 1:
+        raise ValueError("only some edges are directed. Choose with --directed or --no-directed")
+    return kinds == {"directed"} if kinds <= {"directed", "undirected"} else None
+
+
+def _each_way_once(
+    edges: Incidences, weights: np.ndarray | None, directed: bool | None
+) -> np.ndarray:
+    """The edges to keep. If all come both ways, they are the entries of a symmetric matrix."""
+    ends, n = edges.sizes.cumsum(), len(edges.labels)
+    u, v = (edges.nodes[places].astype(np.int64) for places in (ends - edges.sizes, ends - 1))
+    keys, up, down = np.minimum(u, v) * n + np.maximum(u, v), u < v, u > v
+    there, back = np.sort(keys[up]), np.sort(keys[down])
+    if not len(there) or not len(back):
+        return np.ones(len(u), bool)
+    mirrored = np.array_equal(there, back)
+    if mirrored and weights is not None:
+        sides = [weights[side][np.lexsort((weights[side], keys[side]))] for side in (up, down)]
+        mirrored = np.array_equal(sides[0], sides[1])
+    if mirrored:
+        return ~down
+    pairs = (there[np.searchsorted(there, back).clip(max=len(there) - 1)] == back).sum()
+    if pairs and directed is None:
+        doubt(
+            f"{pairs:,} of its edges also come the other way, and the two are added up. Say "
+            "whether edges are directed with --directed or --no-directed"
+        )
+    return np.ones(len(u), bool)

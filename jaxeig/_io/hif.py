@@ -1,13 +1,15 @@
-"""The Hypergraph Interchange Format, checked against the rules of its JSON schema."""
+"""The Hypergraph Interchange Format, checked against its schema's rules, and XGI's own JSON."""
 
+import itertools
 import json
 import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from .._tensors.hypergraph import Hypergraph
-from .options import Loaded, Options
+from .._tensors.edges import number_directed, number_undirected
+from .network import hypergraph, tidy_label
+from .options import Loaded, Options, doubt
 from .text import read_text
 
 Rule = tuple[str, Callable[[Any], bool]]
@@ -38,21 +40,26 @@ _RECORDS = {
     "edges": (["edge"], {"edge": _ID, **_COMMON}),
     "incidences": (["edge", "node"], {"edge": _ID, "node": _ID, "direction": _SIDE, **_COMMON}),
 }
+_MOST_FACES = 5_000_000
 
 
-def read_hif(path: Path, options: Options) -> Loaded:
+def read(path: Path, options: Options) -> Loaded:
     try:
         data = json.loads(read_text(path, options.encoding))
     except json.JSONDecodeError as error:
         raise ValueError(
             f"line {error.lineno}, column {error.colno}: not JSON: {error.msg}"
         ) from error
+    kind = "HIF"
+    if type(data) is dict and "edge-dict" in data:
+        data, kind = _from_xgi(data), "XGI's JSON"
     _check(data, ["incidences"], _TOP, "the top level")
     for name, (required, rules) in _RECORDS.items():
         for k, record in enumerate(data.get(name, [])):
             _check(record, required, rules, f"{name}[{k}]")
+            record |= {key: tidy_label(record[key]) for key in required}
 
-    weights = _weights(data.get("edges", []))
+    weights = {} if options.weight is False else _weights(data.get("edges", []))
     members: dict[Any, list[dict]] = {record["edge"]: [] for record in data.get("edges", [])}
     for incidence in data["incidences"]:
         members.setdefault(incidence["edge"], []).append(incidence)
@@ -64,9 +71,56 @@ def read_hif(path: Path, options: Options) -> Loaded:
 
     if data.get("network-type") == "directed" if options.directed is None else options.directed:
         pairs = [(side(edge, "tail"), side(edge, "head")) for edge in members.values()]
-        return Loaded(Hypergraph.from_directed_edges(pairs, values, nodes=nodes))
-    edges = [[record["node"] for record in edge] for edge in members.values()]
-    return Loaded(Hypergraph.from_edges(edges, values, nodes=nodes))
+        incidences = number_directed(pairs, nodes)
+    else:
+        edges = [[record["node"] for record in edge] for edge in members.values()]
+        if data.get("network-type") == "asc":
+            faces, kind = _missing_faces(edges, options.max_size), f"{kind}, simplicial complex"
+            edges, values = edges + faces, values + [1.0] * len(faces)
+        incidences = number_undirected(edges, nodes)
+    labels = incidences.labels.values
+    if len(set(map(str, labels))) < len(labels):
+        doubt("some nodes have one label as a number and as text, and are kept apart")
+    unused = ("incidence weights",) * any("weight" in record for record in data["incidences"])
+    source = "the edges' records" if weights else None
+    return Loaded(hypergraph(incidences, values, options), kind, 0, source, unused)
+
+
+def _from_xgi(data: dict) -> dict:
+    """The same network in HIF."""
+    nodes, edges, members = (data.get(part, {}) for part in ("node-data", "edge-data", "edge-dict"))
+    if not all(type(part) is dict for part in (nodes, edges, members)):
+        raise ValueError('"node-data", "edge-data" and "edge-dict" must be objects')
+    if wrong := [edge for edge, some in members.items() if type(some) is not list]:
+        raise ValueError(f'edge {wrong[0]!r} in "edge-dict" must be an array of nodes')
+    # JSON's keys are text, even where the edges give the same nodes as numbers.
+    spelling = {str(node): node for some in members.values() for node in some}
+    return {
+        "nodes": [{"node": spelling.get(node, node)} for node in nodes],
+        "edges": [{"edge": edge, "attrs": edges.get(edge, {})} for edge in members],
+        "incidences": [{"edge": e, "node": node} for e, some in members.items() for node in some],
+    }
+
+
+def _missing_faces(edges: list[list], max_size: int | None) -> list[list]:
+    """The subsets of two or more nodes that are not listed, as XGI adds them."""
+    listed = {frozenset(edge): list(dict.fromkeys(edge)) for edge in edges}
+
+    def sizes(edge: list) -> range:
+        return range(2, min(len(edge), (max_size or len(edge)) + 1))
+
+    if sum(math.comb(len(edge), k) for edge in listed.values() for k in sizes(edge)) > _MOST_FACES:
+        raise ValueError(
+            f"its simplices have more than {_MOST_FACES:,} faces. Limit their size with the "
+            "`max_size` option, --max-size"
+        )
+    faces = {
+        frozenset(face): list(face)
+        for edge in listed.values()
+        for k in sizes(edge)
+        for face in itertools.combinations(edge, k)
+    }
+    return [face for key, face in faces.items() if key not in listed]
 
 
 def _check(record: Any, required: list[str], rules: dict[str, Rule], where: str) -> None:

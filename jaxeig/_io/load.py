@@ -2,39 +2,41 @@
 
 import csv
 import gzip
+import importlib
 import os
 import struct
+import warnings
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Sequence
+from numbers import Integral
 from pathlib import Path
 
-from scipy.io.matlab import MatReadError
+import numpy as np
 
 from .._tensors.base import AbstractTensor
-from .binary import read_mat, read_npy, read_npz
-from .edge_list import read_edge_list
-from .hif import read_hif
-from .matrix_market import read_matrix_market
-from .options import Loaded, Options
-from .tns import read_tns
+from .options import Loaded, Options, doubts
 
-READERS: dict[str, Callable[[Path, Options], Loaded]] = {
-    "npy": read_npy,
-    "npz": read_npz,
-    "mat": read_mat,
-    "tns": read_tns,
-    "mtx": read_matrix_market,
-    "hif": read_hif,
-    "edges": read_edge_list,
+# The module that reads each format. It is imported when a file needs it.
+READERS = {
+    **dict.fromkeys(["npy", "npz", "mat"], "binary"),
+    **dict.fromkeys(["table", "matrix", "edges", "incidences"], "tables"),
+    **dict.fromkeys(["graphml", "gml", "pajek"], "graphs"),
+    "tns": "tns",
+    "mtx": "matrix_market",
+    "hif": "hif",
+    "hgr": "hmetis",
+    "simplices": "simplices",
 }
 _ENDINGS = {name: name for name in READERS} | {"json": "hif", "mm": "mtx", "sptensor": "tns"}
-_ENDINGS |= dict.fromkeys(["csv", "tsv", "txt", "edgelist"], "edges")
+_ENDINGS |= {"edgelist": "edges", "net": "pajek", "paj": "pajek", "hmetis": "hgr"}
+_ENDINGS |= dict.fromkeys(["csv", "tsv", "txt", "dat", "xlsx", "xlsm"], "table")
 # What the libraries' readers raise on a damaged file.
 _DAMAGE = (
     *(EOFError, gzip.BadGzipFile, zipfile.BadZipFile, zlib.error, struct.error, csv.Error),
-    *(MatReadError, MemoryError, OverflowError, RecursionError, IndexError, KeyError),
+    *(OverflowError, RecursionError, LookupError, SyntaxError, NotImplementedError, OSError),
 )
+_LONGEST_MESSAGE = 400
 
 
 def load(
@@ -49,41 +51,70 @@ def load(
     directed: bool | None = None,
     index_base: int | None = None,
     key: str | None = None,
+    columns: Sequence[str | int] | None = None,
+    max_size: int | None = None,
+    by_columns: bool | None = None,
 ) -> AbstractTensor:
     """Read a tensor or a network. An option left at `None` is told from the file.
 
     Args:
         path: The file. Text formats may be gzipped.
-        format: "npy", "npz", "mat", "tns", "mtx", "hif" or "edges", if the name does not say.
+        format: Where the name does not say: "npy", "npz", "mat", "tns", "mtx", "hif", "hgr",
+            "simplices", "graphml", "gml", "pajek" or "table". For a table whose contents do not say
+            what it is: "matrix", "edges" or "incidences".
         encoding: The code page of text that is not UTF-8, UTF-16 or UTF-32.
         delimiter: The character between fields, or " " for any white space.
         decimal: The decimal mark, "." or ",".
-        header: Whether an edge list's first row names its columns.
+        header: Whether a table's first row names its columns.
         weight: Whether an edge list's last column holds weights, or the name of the one that does.
         directed: Whether edges are directed. In an edge list, the last node of a row is the head.
         index_base: 0 or 1, for `.tns` and Matrix Market. The default is 1 unless an index is 0.
-        key: The array to take from an `.npz` or `.mat` file that has several.
+        key: The array or the sheet to take from a file that has several.
+        columns: The columns that hold nodes, by name or by position from 1. For an incidence list,
+            the edge's and then the node's. The others are unused, except one that `weight` names.
+        max_size: Drop the edges that have more nodes than this, and warn how many.
+        by_columns: Whether Tensor Toolbox's dense text runs down the columns, as MATLAB writes it.
 
     Raises:
-        ValueError: If the file is malformed, ambiguous or too large. The message says why.
+        ValueError: If the file is malformed, ambiguous or too large. The message says why. Where
+            one reading is the likelier, there is a warning in its place.
     """
-    options = Options(encoding, delimiter, decimal, header, weight, directed, index_base, key)
-    return read(Path(path), format, options).tensor
+    spelling = encoding, delimiter, decimal, header, weight, directed, index_base
+    return read(Path(path), Options(format, *spelling, key, columns, max_size, by_columns)).tensor
 
 
-def read(path: Path, format: str | None, options: Options) -> Loaded:
-    _check_options(format, options)
+def read(path: Path, options: Options) -> Loaded:
+    _check_options(options)
     path.open("rb").close()  # a missing or unreadable file raises its own error
     try:
-        return READERS[format or _format_of(path)](path, options)
+        with doubts() as messages, np.errstate(all="ignore"):
+            format = options.format or _format_of(path)
+            reader = importlib.import_module(f".{READERS[format]}", __package__)
+            loaded = reader.read(path, options._replace(format=format))
     except (ValueError, TypeError) as error:
-        raise ValueError(f"{path}: {str(error).rstrip('.')}.") from error
-    except (*_DAMAGE, OSError) as error:
-        raise ValueError(f"{path}: it is damaged or not in this format ({error!r}).") from error
+        raise ValueError(f"{path}: {_one_line(str(error))}.") from error
+    except MemoryError as error:
+        raise ValueError(f"{path}: it does not fit in memory, or is damaged.") from error
+    except _DAMAGE as error:
+        cause = _one_line(repr(error))
+        raise ValueError(f"{path}: it is damaged or not in this format ({cause}).") from error
+    for message in messages:
+        warnings.warn(f"{path}: {message}.", stacklevel=3)
+    return loaded
+
+
+def _one_line(message: str) -> str:
+    message = " ".join(message.split()).rstrip(".")
+    return message if len(message) <= _LONGEST_MESSAGE else f"{message[:_LONGEST_MESSAGE]}.."
 
 
 def _format_of(path: Path) -> str:
-    ending = path.name.lower().removesuffix(".gz").rpartition(".")[2]
+    name = path.name.lower().removesuffix(".gz")
+    ending = name.rpartition(".")[2]
+    if name.endswith("nverts.txt") or (name.endswith("simplices.txt") and _has_sizes(path)):
+        return "simplices"
+    if name.startswith("out.") and ending not in _ENDINGS:  # KONECT's
+        return "edges"
     if ending not in _ENDINGS:
         raise ValueError(
             f"its name does not tell its format. Give --format, one of {', '.join(READERS)}"
@@ -104,9 +135,14 @@ def _format_of(path: Path) -> str:
     return _ENDINGS[ending]
 
 
-def _check_options(format: str | None, options: Options) -> None:
+def _has_sizes(path: Path) -> bool:
+    name = "nverts".join(path.name.removesuffix(".gz").rsplit("simplices", 1))
+    return path.with_name(name).exists() or path.with_name(f"{name}.gz").exists()
+
+
+def _check_options(options: Options) -> None:
     for name, value, allowed in (
-        ("format", format, list(READERS)),
+        ("format", options.format, list(READERS)),
         ("decimal", options.decimal, [".", ","]),
         ("index_base", options.index_base, [0, 1]),
     ):
@@ -114,3 +150,15 @@ def _check_options(format: str | None, options: Options) -> None:
             raise ValueError(f"{name} must be one of {allowed}, not {value!r}.")
     if options.delimiter is not None and len(options.delimiter) != 1:
         raise ValueError(f"delimiter must be one character, not {options.delimiter!r}.")
+    if options.max_size is not None and not (
+        _is_integer(options.max_size) and options.max_size > 0
+    ):
+        raise ValueError(f"max_size must be a positive integer, not {options.max_size!r}.")
+    if (columns := options.columns) is not None:
+        listed = isinstance(columns, list | tuple | range) and len(columns) > 1
+        if not listed or not all(isinstance(c, str) or _is_integer(c) for c in columns):
+            raise ValueError(f"columns must list two or more names or positions, not {columns!r}.")
+
+
+def _is_integer(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)

@@ -1,55 +1,102 @@
-"""Matrix Market text. It is checked line by line here, then read by SciPy."""
+"""Matrix Market text, with the liberties that collections of networks take."""
 
-import io
 import re
 from pathlib import Path
 
 import numpy as np
-import scipy.io
 
+from .._tensors.base import AbstractTensor
 from .._tensors.convert import as_tensor
 from .._tensors.dense import check_shape
-from .numbers import NumberFile
+from .._tensors.sparse import from_entries
+from .number_file import NumberFile
 from .options import Loaded, Options, check_dim
 from .text import read_text
 
 _BANNER = re.compile(
-    r"%+MatrixMarket\W+matrix\W+(coordinate|array)\W+(\w+)\W+([\w-]+)", re.IGNORECASE
+    r"%+\s*MatrixMarket\W+matrix\W+(coordinate|array)\W+([\w-]+)\W+([\w-]+)", re.IGNORECASE
 )
+_FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")
+_MIRRORS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
 
-def read_matrix_market(path: Path, options: Options) -> Loaded:
+def read(path: Path, options: Options) -> Loaded:
     text = read_text(path, options.encoding, errors="replace")
     if not (banner := _BANNER.search(text)):
         raise ValueError(
             "line 1: expected a banner such as '%%MatrixMarket matrix coordinate real general'"
         )
     layout, field, symmetry = (word.lower() for word in banner.groups())
-    if field == "complex":
-        raise ValueError("the matrix is complex, but must be real")
-    file = NumberFile.of(text, options)
-    sizes = file.integers(0)
-    if len(sizes) != (2 if layout == "array" else 3):
-        raise ValueError(f"line {file.lines[0].number}: expected the matrix's sizes")
-    check_shape(tuple(sizes[:2]))
-    n, base = sizes[0], 1
-    if layout == "array":
-        table = file.table(1, 1)
-        count = {"general": n * n, "skew-symmetric": n * (n - 1) // 2}.get(
-            symmetry, n * (n + 1) // 2
-        )
-    else:
-        table, count = file.table(1, 2 if field == "pattern" else 3), sizes[2]
-        indices, base = file.indices(table[:, :2], 1, n, options.index_base)
-        table[:, :2] = indices + 1
-    if len(table) != count:
+    if field not in _FIELDS or symmetry not in _MIRRORS:
         raise ValueError(
-            f"line {file.lines[-1].number}: {len(table):,} entries, but {count:,} were declared"
+            f"the matrix is {field} {symmetry}, but must be real, and general or symmetric"
         )
-    check_dim(n, count, f"line {file.lines[0].number}: ")
+    file, kind = NumberFile.of(text, options), f"Matrix Market, {symmetry}"
+    del text, banner
+    if layout == "array":
+        return Loaded(_dense(file, _MIRRORS[symmetry]), kind, 1)
 
-    clean = io.BytesIO()
-    field = "pattern" if field == "pattern" else "real"
-    header = f"%%MatrixMarket matrix {layout} {field} {symmetry}\n{' '.join(map(str, sizes))}"
-    np.savetxt(clean, table, "%.17g", header=header, comments="")
-    return Loaded(as_tensor(scipy.io.mmread(io.BytesIO(clean.getvalue()), spmatrix=False)), base)
+    start, sizes = _sizes(file)
+    table = file.table(start, 2 if field == "pattern" else 3)
+    indices, base = file.indices(table[:, :2], start, sizes[0], options.index_base)
+    _check_count(file, len(table), sizes[2])
+    check_dim(sizes[0], sizes[2], file.line(0))
+    values = np.ones(len(table)) if field == "pattern" else table[:, 2]
+    entries = indices.astype(np.int64), values
+    if _MIRRORS[symmetry]:
+        entries = _mirrored(file.rows.lines[start:], *entries, _MIRRORS[symmetry])
+    return Loaded(from_entries(*entries, tuple(sizes[:2])), kind, base)
+
+
+def _sizes(file: NumberFile) -> tuple[int, list[int]]:
+    """Where the entries start, and the size line. That may be a comment that counts them all."""
+    for comment in file.rows.comments:
+        words = " ".join(comment.fields).lstrip("% ").split()
+        counts = len(words) == 3 and all(re.fullmatch(r"[0-9]{1,18}", word) for word in words)
+        if counts and int(words[2]) == len(file.rows) and words[0] == words[1]:
+            return 0, [int(word) for word in words]
+    sizes = file.integers(0)
+    if len(sizes) != 3:
+        raise ValueError(f"{file.line(0)}expected the matrix's sizes")
+    check_shape(tuple(sizes[:2]))
+    return 1, sizes
+
+
+def _check_count(file: NumberFile, found: int, declared: int) -> None:
+    if found != declared:
+        raise ValueError(f"{file.line(-1)}{found:,} entries, but {declared:,} were declared")
+
+
+def _mirrored(
+    lines: np.ndarray, indices: np.ndarray, values: np.ndarray, sign: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add each entry's mirror image, unless the file has given that too."""
+    rows, columns = indices.T
+    missing = rows != columns
+    if (rows < columns).any() and (rows > columns).any():
+        n = int(indices.max()) + 1
+        keys, places = np.unique(rows * n + columns, return_inverse=True)
+        mirror = np.searchsorted(keys, columns * n + rows).clip(max=len(keys) - 1)
+        given, totals = missing & (keys[mirror] == columns * n + rows), np.bincount(places, values)
+        if (unlike := given & (totals[mirror] != sign * totals[places])).any():
+            raise ValueError(
+                f"line {lines[unlike.argmax()]}: this entry differs from its mirror image, "
+                "though the banner says that the matrix is symmetric"
+            )
+        missing &= ~given
+    return np.r_[indices, indices[missing, ::-1]], np.r_[values, sign * values[missing]]
+
+
+def _dense(file: NumberFile, sign: int) -> AbstractTensor:
+    """The values run down the columns, of the lower triangle if the matrix is mirrored."""
+    sizes = file.integers(0)
+    if len(sizes) != 2:
+        raise ValueError(f"{file.line(0)}expected the matrix's sizes")
+    check_shape(tuple(sizes))
+    n, values = sizes[0], file.table(1, 1).ravel()
+    _check_count(file, len(values), n * (n + sign) // 2 if sign else n * n)
+    if not sign:
+        return as_tensor(values.reshape(n, n).T)
+    upper = np.zeros((n, n))
+    upper[np.triu_indices(n, int(sign < 0))] = values
+    return as_tensor(upper.T + sign * np.triu(upper, 1))

@@ -1,4 +1,4 @@
-"""The one place that turns a file into text, lines and fields."""
+"""The one place that turns a file into text, and finds its delimiter."""
 
 import codecs
 import csv
@@ -15,7 +15,6 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_LINE_END = re.compile(r"\r*\n|\r")
 _QUOTED = re.compile(r'"[^"]*"')
 _DECIMAL_COMMA_LAST = re.compile(r"[^,]*\s[-+]?\d[\d.]*(,\d+)?([eE][-+]?\d+)?")
 
@@ -27,7 +26,7 @@ class Line(NamedTuple):
 
 def read_text(path: Path, encoding: str | None, errors: str = "strict") -> str:
     """Decompress if gzipped, and decode as the file is marked, or else as UTF-8."""
-    data = _read_bytes(path)
+    data = read_bytes(path)
     encoding = encoding or _marked_encoding(data)
     try:
         text = data.decode(encoding, errors)
@@ -45,7 +44,7 @@ def read_text(path: Path, encoding: str | None, errors: str = "strict") -> str:
     return text
 
 
-def _read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path) -> bytes:
     with path.open("rb") as file:
         if file.peek(2)[:2] != b"\x1f\x8b":
             check_bytes(path.stat().st_size)
@@ -68,19 +67,9 @@ def _marked_encoding(data: bytes) -> str:
     return "utf-8"
 
 
-def filled_lines(text: str) -> list[Line]:
-    """The lines that hold anything besides spaces and empty fields."""
-    lines = enumerate(_LINE_END.split(text.replace("\xa0", " ")), 1)
-    return [Line(number, line) for number, line in lines if line.strip(' \t,;"')]
-
-
-def find_delimiter(lines: list[Line], given: str | None) -> tuple[str | None, list[Line]]:
-    """The field delimiter, or `None` for white space, and the lines without a `sep=` line."""
-    if lines and (declared := re.fullmatch(r"sep=(.)[,;]*", lines[0].text, re.IGNORECASE)):
-        given, lines = given or declared[1], lines[1:]
-    if given is not None:
-        return (None if given == " " else given), lines
-    sample = [_QUOTED.sub("q", line.text.strip(" ")) for line in lines[:: len(lines) // 500 + 1]]
+def find_delimiter(lines: list[Line]) -> str | None:
+    """The field delimiter of a sample of lines, or `None` for white space."""
+    sample = [_QUOTED.sub("q", line.text.strip(" ")) for line in lines]
     sample = [text for text in sample if not text.startswith(("#", "%"))] or sample
     counts = {mark: sum(mark in text.strip() for text in sample) for mark in "\t;|,"}
     if sum(bool(_DECIMAL_COMMA_LAST.fullmatch(text)) for text in sample) >= max(
@@ -89,7 +78,7 @@ def find_delimiter(lines: list[Line], given: str | None) -> tuple[str | None, li
         counts[","] = 0
     best = max(counts, key=lambda mark: counts[mark] - (mark == ",") * 0.2 * len(sample))
     spaced = sum(best not in text and len(text.split()) > 1 for text in sample)
-    return (best if counts[best] > spaced else None), lines
+    return best if counts[best] > spaced else None
 
 
 def split_fields(line: Line, delimiter: str | None) -> list[str]:

@@ -1,45 +1,55 @@
 """`.tns` text: FROSTT's entries, with or without size lines, and Tensor Toolbox's export."""
 
 import math
+import re
 from pathlib import Path
 
-from .._tensors.convert import as_tensor, from_entries
+import numpy as np
+
+from .._tensors.convert import as_tensor
 from .._tensors.dense import check_shape
-from .numbers import NumberFile
-from .options import Loaded, Options, check_dim
+from .._tensors.sparse import from_entries
+from .number_file import NumberFile
+from .options import Loaded, Options, check_dim, doubt
 from .text import read_text
 
+# MATLAB's `export_data` ends each size line with a space, but no line of values.
+_MATLAB_SIZES = re.compile(r"matrix\r?\n2 \r?\n\d+ \d+ \r?\n\S+\r?\n")
 
-def read_tns(path: Path, options: Options) -> Loaded:
-    file = NumberFile.of(read_text(path, options.encoding, errors="replace"), options)
-    if not file.lines:
+
+def read(path: Path, options: Options) -> Loaded:
+    text = read_text(path, options.encoding, errors="replace")
+    file, by_matlab = NumberFile.of(text, options), bool(_MATLAB_SIZES.search(text[:1000]))
+    del text
+    if not len(file.rows):
         raise ValueError("it has no entries")
-    kind = file.words[-1].text.strip(' \t,;"').lower() if file.words else ""
-    if kind in ("tensor", "matrix"):
-        return _read_dense(file, kind)
+    kind = " ".join(file.words[-1].fields).lower() if file.words else ""
+    if kind == "tensor":
+        return _dense(file, options.by_columns is not False)
+    if kind == "matrix":
+        return _matrix(
+            file, True if by_matlab and options.by_columns is None else options.by_columns
+        )
     if kind == "ktensor":
         raise ValueError("it holds a ktensor. Read it with pyttb and pass that to `as_tensor`")
 
     order = len(file.integers(1)) if kind == "sptensor" else file.usual_width() - 1
     if order < 2:
-        raise ValueError(
-            f"line {file.lines[-1].number}: an entry needs 2 or more indices and a value"
-        )
+        raise ValueError(f"{file.line(-1)}an entry needs 2 or more indices and a value")
     start, shape, count = _size_lines(file, order)
     table = file.table(start, order + 1)
     if count not in (None, len(table)):
-        raise ValueError(
-            f"line {file.lines[-1].number}: {len(table):,} entries, but {count:,} were declared"
-        )
+        raise ValueError(f"{file.line(-1)}{len(table):,} entries, but {count:,} were declared")
     indices, base = file.indices(
         table[:, :-1], start, shape[0] if shape else None, options.index_base
     )
     if shape is None:
-        dim, line = indices.max() + 1, file.lines[start + int(indices.max(axis=1).argmax())]
+        dim, line = indices.max() + 1, start + int(indices.max(axis=1).argmax())
     else:
-        dim, line = shape[0], file.lines[0]
-    check_dim(dim, len(table), f"line {line.number}: ")
-    return Loaded(from_entries(indices.astype(int), table[:, -1], (int(dim),) * order), base)
+        dim, line = shape[0], 0
+    check_dim(dim, len(table), file.line(line))
+    tensor = from_entries(indices.astype(np.int32), table[:, -1], (int(dim),) * order)
+    return Loaded(tensor, "list of entries", base)
 
 
 def _size_lines(file: NumberFile, order: int) -> tuple[int, tuple[int, ...] | None, int | None]:
@@ -48,7 +58,7 @@ def _size_lines(file: NumberFile, order: int) -> tuple[int, tuple[int, ...] | No
     The forms are `shape`; `order, shape`; `order count, shape`; and `order, shape, count`.
     """
     start = 0
-    while start < min(3, len(file.lines)) and len(file.fields(start)) <= order:
+    while start < min(3, len(file.rows)) and file.rows.widths[start] <= order:
         start += 1
     if start == 0:
         return 0, None, None
@@ -61,19 +71,33 @@ def _size_lines(file: NumberFile, order: int) -> tuple[int, tuple[int, ...] | No
         or (start == 1 and len(set(shape)) > 1)
     ):
         raise ValueError(
-            f"line {file.lines[start - 1].number}: this is neither an entry of {order + 1} numbers "
+            f"{file.line(start - 1)}this is neither an entry of {order + 1} numbers "
             f"nor the size of a tensor with {order} equal axes"
         )
     check_shape(tuple(shape))
     return start, tuple(shape), others[1] if others[1:] else None
 
 
-def _read_dense(file: NumberFile, kind: str) -> Loaded:
+def _values(file: NumberFile) -> np.ndarray:
+    """A dense tensor, with its last index running fastest."""
     shape = tuple(file.integers(1))
     check_shape(shape)
-    values = file.table(2, len(file.fields(2)) if file.lines[2:] else 1).ravel()
+    values = file.table(2, file.rows.widths[2] if len(file.rows) > 2 else 1)
     if values.size != math.prod(shape):
-        raise ValueError(
-            f"line {file.lines[-1].number}: {values.size:,} values do not fill shape {shape}"
+        raise ValueError(f"{file.line(-1)}{values.size:,} values do not fill shape {shape}")
+    return values.reshape(shape)
+
+
+def _dense(file: NumberFile, by_columns: bool) -> Loaded:
+    values, kind = _values(file), f"Tensor Toolbox text, by {'columns' if by_columns else 'rows'}"
+    return Loaded(as_tensor(values.T if by_columns else values), kind, 1)
+
+
+def _matrix(file: NumberFile, by_columns: bool | None) -> Loaded:
+    values = _values(file)
+    if by_columns is None and file.rows.widths[-1] == 1 and (values != values.T).any():
+        doubt(
+            "the matrix is read by rows, as pyttb writes it, but MATLAB writes by columns. Say "
+            "which with the `by_columns` option, --by-columns or --no-by-columns"
         )
-    return Loaded(as_tensor(values.reshape(shape, order="F" if kind == "tensor" else "C")), 1)
+    return _dense(file, bool(by_columns))

@@ -13,6 +13,7 @@ from .._blocks import partition
 from .._checks import pose, prepare, raise_on_failure
 from .._numerics.graph import Blocks
 from .._numerics.programs import is_concrete, is_eager, jit, stage
+from .._numerics.sharding import unchecked
 from .._solution import RESULTS
 from .._solvers.base import Problem, by_precision, check_count, check_number
 from .._tensors.arrays import Numbers, per_node, real_array
@@ -175,7 +176,6 @@ def _search(
     effect: str,
     options: Options,
 ) -> Allocation:
-    tensor, goal, cost, cap = _without_derivative((tensor, goal, cost, cap))
     problem, validity = pose(tensor, None)
     blocks = partition(tensor, problem.inspection)
     network, objective, validity = _set_out(
@@ -186,7 +186,9 @@ def _search(
     )
 
 
-_search_whole = jit(_search)
+@jit
+def _search_whole(*arguments: Any) -> Allocation:
+    return unchecked(_search, *_without_derivative(arguments))
 
 
 @stage

@@ -4,27 +4,28 @@ import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._blocks import partition
 from .._checks import pose, prepare, raise_on_failure
 from .._numerics.graph import Blocks
 from .._numerics.programs import is_eager, stage
-from .._numerics.wide import Wide, ldexp
-from .._solution import RESULTS
-from .._solve import dominant_eigenpair
-from .._solvers.base import Problem
+from .._numerics.wide import ZERO_EXPONENT, Wide, ldexp
 from .._solvers.homotopy import Homotopy
 from .._tensors.adjusted import AdjustedTensor
-from .._tensors.base import AbstractTensor, Vector
+from .._tensors.base import AbstractExplicitTensor, AbstractTensor, Vector
+from .._tensors.convert import as_tensor
 from .._tensors.padded import padded, unlabelled
 
 
 def centrality(network: Any, *, per_component: bool = False) -> dict[Hashable, float]:
     """Score each node by its component of the dominant eigenvector.
 
-    On a disconnected network only the dominant component scores, and a warning says so.
+    It computes in float64 on a CPU, whatever JAX's setting. A warning says when components score
+    zero beside the dominant one, and when the scores are one choice among several.
 
     Args:
         network: A `Hypergraph`, a NetworkX or XGI network, or any other tensor, whose labels are
@@ -35,42 +36,76 @@ def centrality(network: Any, *, per_component: bool = False) -> dict[Hashable, f
     Returns:
         `{label: score}` in the order of the labels. The scores sum to 1.
     """
-    tensor = prepare(network)
-    if per_component:
-        scores = _scores_by_block(tensor)
-    else:
-        vector = np.asarray(dominant_eigenpair(tensor).vector, float)
-        scores = vector / vector.sum()
-        if not scores.all() and np.ptp(_blocks_of(tensor)[2].labels[: tensor.dim]):
-            warnings.warn(
-                f"The network is disconnected: {(scores == 0).sum():,} of {tensor.dim:,} nodes are "
-                "in components other than the dominant one, and score zero. To score each "
-                "component on its own, pass per_component=True (--per-component).",
-                stacklevel=2,
-            )
+    with jax.enable_x64(True if _takes_float64(network) else jax.config.read("jax_enable_x64")):
+        tensor = _widened(as_tensor(network))
+        bare = unlabelled(prepare(tensor))
+        problem, validity = pose((padded(bare) if is_eager(bare) else bare)._arranged(), None)
+        raise_on_failure(None, validity, bare)
+        blocks = partition(problem.tensor, problem.inspection)
+        if per_component:
+            (x, result), tied = Homotopy()._solve_every_block(problem, blocks), False
+        else:
+            answer = Homotopy()._solve_blocks(problem, blocks)
+            x, result, tied = answer.x, answer.result, bool(answer.tied)
+        raise_on_failure(None, result, bare)
+        scores = np.asarray(_shares(x, blocks if per_component else None), float)[: tensor.dim]
+    count = len(np.unique(np.asarray(blocks.labels)[: tensor.dim]))
+    if doubt := _doubt(scores, count, tied, bool(np.any(np.asarray(problem.inspection.row_sums)))):
+        warnings.warn(doubt, stacklevel=2)
     return dict(zip(labels_of(tensor), scores.tolist(), strict=True))
 
 
 def labels_of(tensor: AbstractTensor, first: int = 0) -> Sequence[Hashable]:
+    return getattr(_base_of(tensor), "labels", range(first, first + tensor.dim))
+
+
+def _base_of(tensor: Any) -> Any:
     while isinstance(tensor, AdjustedTensor):
         tensor = tensor.base
-    return getattr(tensor, "labels", range(first, first + tensor.dim))
+    return tensor
 
 
-def _blocks_of(tensor: AbstractTensor) -> tuple[Problem, RESULTS, Blocks]:
-    tensor = unlabelled(tensor)
-    problem, validity = pose(padded(tensor) if is_eager(tensor) else tensor, None)
-    return problem, validity, jax.device_get(partition(problem.tensor, problem.inspection))
+def _takes_float64(network: Any) -> bool:
+    """A user's own tensor keeps its dtype, since its code may hold constants of it."""
+    base = _base_of(network)
+    if isinstance(base, AbstractTensor | jax.Array):
+        return isinstance(base, AbstractExplicitTensor | jax.Array) and is_eager(network)
+    return is_eager(())
 
 
-def _scores_by_block(tensor: AbstractTensor) -> np.ndarray:
-    problem, validity, blocks = _blocks_of(tensor)
-    raise_on_failure(None, validity, tensor)
-    x, result = Homotopy()._solve_every_block(problem, blocks)
-    return np.asarray(raise_on_failure(_shares(x, blocks), result, tensor), float)[: tensor.dim]
+def _widened(tensor: AbstractTensor) -> AbstractTensor:
+    def widen(leaf: Any) -> Any:
+        narrow = eqx.is_inexact_array(leaf) and leaf.dtype == np.float32
+        return jax.device_put(np.asarray(leaf, np.float64)) if narrow else leaf
+
+    return jax.tree.map(widen, tensor) if _takes_float64(tensor) else tensor
 
 
 @stage
-def _shares(x: Wide, blocks: Blocks) -> Vector:
-    scores = ldexp(x.mantissa, x.exponent - blocks.max(x.exponent))
+def _shares(x: Wide, blocks: Blocks | None) -> Vector:
+    """Each component over the sum of its block, or of all."""
+    blocks = blocks or Blocks.single(len(x.mantissa))
+    top = blocks.max(jnp.where(x.mantissa > 0, x.exponent, ZERO_EXPONENT))
+    scores = ldexp(x.mantissa, x.exponent - top)
     return scores / blocks.sum(scores)
+
+
+def _doubt(scores: np.ndarray, blocks: int, tied: bool, coupled: bool) -> str | None:
+    zeros = f"{(scores == 0).sum():,} of {len(scores):,} nodes"
+    apart = "To score each component on its own, pass per_component=True (--per-component)."
+    if blocks == len(scores) > 1 and coupled:
+        return (
+            "The network is acyclic, so no node feeds back to itself and eigenvector centrality "
+            f"means little: the choice of scores is arbitrary, and {zeros} score zero."
+        )
+    if tied and blocks > 1:
+        return (
+            "The network is disconnected, and several components tie for the greatest eigenvalue. "
+            f"The choice among them is arbitrary: {zeros} score zero. {apart}"
+        )
+    if blocks > 1 and not scores.all():
+        return (
+            f"The network is disconnected: {zeros} are in components other than the dominant one, "
+            f"and score zero. {apart}"
+        )
+    return None

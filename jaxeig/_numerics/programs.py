@@ -69,7 +69,8 @@ class _Program:
 
         def on_arrays(arrays: list[Any]) -> Any:
             given = iter(arrays)
-            return function(*tree.unflatten(next(given) if o is None else o for o in others))
+            with jax.default_matmul_precision("highest"):  # a GPU's default would void a bracket
+                return function(*tree.unflatten(next(given) if o is None else o for o in others))
 
         on_arrays.__name__ = on_arrays.__qualname__ = function.__name__
         options = (

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import equinox as eqx
 import jax
 from jax.sharding import AxisType, PartitionSpec
 
@@ -27,3 +28,28 @@ def automatic(function: Callable[[list[Any]], T]) -> Callable[[list[Any]], T]:
             return cast(T, jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(arrays))
 
     return traced
+
+
+def unchecked(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)` on constants, without `shard_map` tracking what varies in it."""
+    arrays, static = eqx.partition(arguments, eqx.is_array)
+    varying = tuple(sorted(set().union(*map(_varying_axes, jax.tree.leaves(arrays)))))
+    if not varying:
+        return function(*arguments)
+
+    def untracked(arrays: Any) -> T:
+        arrays = jax.tree.map(lambda a: jax.lax.select(True, a, a), arrays)  # this drops the marks
+        return function(*eqx.combine(arrays, static))
+
+    output = jax.shard_map(
+        untracked,
+        in_specs=PartitionSpec(),
+        out_specs=PartitionSpec(),
+        axis_names=set(jax.sharding.get_abstract_mesh().manual_axes),
+        check_vma=False,
+    )(arrays)
+    return jax.lax.pcast(output, varying, to="varying")
+
+
+def _varying_axes(array: Any) -> frozenset:
+    return jax.typeof(array).manual_axis_type.varying

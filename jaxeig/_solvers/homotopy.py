@@ -87,7 +87,9 @@ class Homotopy(AbstractSolver):
         return by_precision(self.rtol, problem.diagonal.dtype, double=1e-11, single=1e-3)
 
     def _solve(self, problem: Problem) -> Answer:
-        blocks = partition(problem.tensor, problem.inspection)
+        return self._solve_blocks(problem, partition(problem.tensor, problem.inspection))
+
+    def _solve_blocks(self, problem: Problem, blocks: Blocks) -> Answer:
         first = _sweep_many if problem.tensor.dim > _FEW_NODES else _sweep_few
         answer, guess, finished = first(self, problem, blocks)
         return unless(finished, answer, Homotopy._follow, self, problem, blocks, guess, answer)

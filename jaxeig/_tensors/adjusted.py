@@ -11,6 +11,7 @@ from .._numerics.graph import Blocks, Mask
 from .._numerics.host import is_local
 from .._numerics.links import Links
 from .._numerics.wide import Wide
+from .arrays import given_roundings
 from .base import AbstractTensor, Exponents, Inspection, Rounding, Vector, safe_minimum
 
 
@@ -92,12 +93,13 @@ class AdjustedTensor(AbstractTensor):
 
     def _rounding(self) -> Rounding:
         plain, wide, diagonal, underflow = self.base._rounding()
+        given = given_roundings(self._dtype)
         if self.scale is not None:
-            diagonal = self.scale * (diagonal + jnp.abs(self.base.diagonal()))
+            diagonal = self.scale * (diagonal + (1 + given) * jnp.abs(self.base.diagonal()))
             underflow = self.scale * underflow + safe_minimum(underflow.dtype)
         if self.shift is not None:
-            diagonal += jnp.abs(self.diagonal())
-        return Rounding(plain + 1, wide + 1, diagonal, underflow)
+            diagonal += jnp.abs(self.diagonal()) + given * jnp.abs(self.shift)
+        return Rounding(plain + 1 + given, wide + 1 + given, diagonal, underflow)
 
     def _wide_scale(self) -> Wide:
         """The scale, with a zero given the exponent 0 so that it keeps its derivative."""

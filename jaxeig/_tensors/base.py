@@ -17,6 +17,7 @@ from .._numerics.graph import Blocks, Mask, first_reached, node_numbers
 from .._numerics.host import is_local
 from .._numerics.links import Links
 from .._numerics.wide import Wide, exponent_of, ldexp, scale_entries
+from .arrays import given_roundings
 
 Vector = Float[Array, " n"]
 Exponents = Int[Array, " n"]
@@ -134,7 +135,8 @@ class AbstractTensor(eqx.Module):
 
     def _rounding(self) -> Rounding:
         count = jnp.full(self.dim, self.roundings, self._dtype)
-        return Rounding(count, count, jnp.zeros_like(count), count * safe_minimum(self._dtype))
+        diagonal = given_roundings(self._dtype) * jnp.abs(self.diagonal())
+        return Rounding(count, count, diagonal, count * safe_minimum(self._dtype))
 
     def _coupling_on_support(self, x: Vector) -> Vector:
         """`coupling(x)`, but right only in the rows where x is positive, which can be faster."""

@@ -1,61 +1,117 @@
 """Other libraries' objects as tensors. None of those libraries is imported here."""
 
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
+from .._numerics.programs import is_concrete
+from . import graphs
 from .arrays import real_array
 from .base import AbstractTensor
 from .dense import DenseTensor, check_shape
-from .edges import Labels, of_pairs
-from .hypergraph import Hypergraph
-from .sparse import SparseTensor
+from .labelled import labelled, match_names
+from .sparse import SparseTensor, from_entries
+
+_EDGES = "For a list of edges, use jaxeig.Hypergraph.from_edges(edges, weights)."
 
 
 def as_tensor(obj: Any) -> AbstractTensor:
     """Convert to an `AbstractTensor`. Every function that takes a tensor calls this first.
 
-    It takes NumPy and JAX arrays, nested lists, SciPy sparse arrays, JAX `BCOO` and `BCSR`, pydata
-    `sparse` arrays, pyttb tensors, NetworkX graphs and XGI hypergraphs. Networks keep their labels,
-    and their edges' `"weight"` attribute, which is 1 where missing. A directed edge from u to v
-    adds to row v, as in NetworkX's eigenvector centrality.
+    It takes NumPy and JAX arrays, nested lists, square DataFrames, the sparse arrays of SciPy, JAX
+    and pydata, pyttb tensors, and the networks of NetworkX, igraph and XGI. A DataFrame's columns
+    are matched to its rows by name. Networks keep their labels, and their edges' `"weight"`
+    attribute, which is 1 where missing. A directed edge from u to v adds to row v, as in NetworkX's
+    eigenvector centrality.
     """
     if isinstance(obj, AbstractTensor):
         return obj
     for module, name, convert in _CONVERTERS:
         if isinstance(obj, getattr(sys.modules.get(module), name, ())):
             return convert(obj)
-    return DenseTensor(real_array(obj, "The tensor"))
+    try:
+        tensor = DenseTensor(real_array(obj, "The tensor", exact=True))
+    except (TypeError, ValueError) as error:
+        if not _may_be_edges(obj):
+            raise
+        raise type(error)(f"{error} {_EDGES}") from error
+    if isinstance(obj, list) and tensor.order == 2 and tensor.dim < 4 and all(map(_is_edge, obj)):
+        warnings.warn(f"This square list of tuples is read as a matrix. {_EDGES}", stacklevel=2)
+    return tensor
 
 
-def from_entries(indices: Any, values: Any, shape: tuple[int, ...]) -> SparseTensor:
-    """A sparse tensor from entries on the host. Repeats are merged if any value is negative."""
-    check_shape(tuple(shape))
-    indices, values = np.asarray(indices).reshape(-1, len(shape)), np.asarray(values).ravel()
-    if values.dtype.kind in "if" and (values < 0).any():
-        indices, places = np.unique(indices, axis=0, return_inverse=True)
-        values = np.bincount(places.ravel(), values).astype(np.result_type(values, np.float32))
-    return SparseTensor(indices, values, int(shape[0]))
+def _may_be_edges(obj: Any) -> bool:
+    if hasattr(obj, "shape"):
+        return len(obj.shape) == 2 and obj.shape[0] != obj.shape[1]
+    return not isinstance(obj, str | bytes) and hasattr(obj, "__iter__")
+
+
+def _is_edge(row: Any) -> bool:
+    return isinstance(row, tuple) and len(row) > 1 and all(type(node) is int for node in row[:2])
+
+
+def _from_frame(frame: Any) -> DenseTensor:
+    rows, columns = frame.index.tolist(), frame.columns.tolist()
+    numeric = all(dtype.kind in "biuf" for dtype in frame.infer_objects().dtypes)
+    listed = {"source", "target"} <= {str(name).lower() for name in columns} - set(map(str, rows))
+    if len(rows) != len(columns) or not numeric or listed:
+        raise ValueError(
+            f"A DataFrame must be a square table of numbers, with any names in its index, but this "
+            f"one has {len(rows):,} rows and the columns {columns[:5]}. {_EDGES}"
+        )
+    single = all(dtype == np.float32 for dtype in frame.dtypes)
+    values = frame.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
+    counting = list(range(len(rows)))
+    if set(rows) != set(columns) and set(map(str, rows)) == set(map(str, columns)):
+        return labelled(values[:, match_names([*map(str, rows)], [*map(str, columns)])], rows)
+    if set(rows) != set(columns) and counting in (rows, columns):
+        return labelled(values, columns if rows == counting else rows)
+    return labelled(values[:, match_names(rows, columns)], rows)
 
 
 def _from_scipy(array: Any) -> SparseTensor:
     check_shape(array.shape)
-    array = array.tocoo()
+    array = array.tocoo(copy=array.dtype == bool)
+    if array.dtype == bool:  # repeats are then true once
+        array.sum_duplicates()
     return from_entries(np.stack(array.coords, axis=1), array.data, array.shape)
 
 
 def _from_bcoo(array: Any) -> SparseTensor:
     check_shape(array.shape)
-    if array.n_batch or array.n_dense:
-        array = array.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
-    # BCOO marks padding with an index past the end.
-    stored = (array.indices < array.shape[0]).all(axis=1)
-    indices = jnp.where(stored[:, None], array.indices, 0)
-    values = jnp.where(stored, array.data, jnp.zeros_like(array.data))
-    return SparseTensor(indices, values, array.shape[0])
+    n, kind, batch = array.shape[0], type(array), array.shape[: array.n_batch]
+    # A batch axis of length 1 stands for all, and a narrow index type cannot count them.
+    data = jnp.broadcast_to(array.data, batch + array.data.shape[len(batch) :])
+    indices = jnp.broadcast_to(array.indices, batch + array.indices.shape[len(batch) :])
+    indices = jnp.minimum(indices, n) if indices.dtype.itemsize > 4 else indices
+    boolean, data = data.dtype == bool, data.astype(jnp.int32) if data.dtype == bool else data
+    flat = kind((data, indices.astype(jnp.int32)), shape=array.shape)
+    if flat.n_batch or flat.n_dense:
+        flat = flat.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
+    # Repeats may cancel, and those of a boolean are true once.
+    harmless = is_concrete(data) and not boolean and not (np.asarray(data) < 0).any()
+    if not (array.unique_indices or harmless):
+        flat = flat.sum_duplicates(nse=flat.nse)
+    stored = (flat.indices < n).all(axis=1)  # padding has an index past the end
+    values = jnp.where(stored, flat.data.clip(max=1) if boolean else flat.data, 0)
+    return SparseTensor(jnp.where(stored[:, None], flat.indices, 0), values, n)
+
+
+def _from_compressed(array: Any, by_rows: bool) -> SparseTensor:
+    """JAX's `CSR` or `CSC`. Entries past the last pointer are padding."""
+    places = jnp.arange(len(array.data), dtype=array.indptr.dtype)
+    major = jnp.searchsorted(array.indptr, places, side="right") - 1
+    pair = (major, array.indices) if by_rows else (array.indices, major)
+    return _from_coordinates(array, *pair)
+
+
+def _from_coordinates(array: Any, rows: Any, columns: Any) -> SparseTensor:
+    indices = jnp.stack([rows.astype(jnp.int32), columns.astype(jnp.int32)], axis=1)
+    return _from_bcoo(sys.modules[_JAX].BCOO((array.data, indices), shape=array.shape))
 
 
 def _from_pydata(array: Any) -> SparseTensor:
@@ -65,42 +121,23 @@ def _from_pydata(array: Any) -> SparseTensor:
     return from_entries(array.coords.T, array.data, array.shape)
 
 
-def _from_networkx(graph: Any) -> Hypergraph:
-    number = {label: k for k, label in enumerate(graph)}
-    ends, weights = [], []
-    for u, v, weight in graph.edges(data="weight", default=1):
-        ends += number[u], number[v]
-        weights.append(weight)
-    pairs = np.array(ends, np.int32).reshape(-1, 2)
-    return Hypergraph._build(of_pairs(Labels(number), pairs, graph.is_directed()), weights)
-
-
-def _xgi_weights(network: Any) -> list[float]:
-    return network.edges.attrs("weight", missing=1).aslist()
-
-
-def _from_xgi(network: Any) -> Hypergraph:
-    return Hypergraph.from_edges(
-        network.edges.members(), _xgi_weights(network), nodes=network.nodes
-    )
-
-
-def _from_directed_xgi(network: Any) -> Hypergraph:
-    edges = network.edges.dimembers()
-    return Hypergraph.from_directed_edges(edges, _xgi_weights(network), nodes=network.nodes)
-
-
+_JAX = "jax.experimental.sparse"
 _CONVERTERS: list[tuple[str, str, Callable[[Any], AbstractTensor]]] = [
     ("scipy.sparse", "sparray", _from_scipy),
     ("scipy.sparse", "spmatrix", _from_scipy),
-    ("jax.experimental.sparse", "BCOO", _from_bcoo),
-    ("jax.experimental.sparse", "BCSR", lambda array: _from_bcoo(array.to_bcoo())),
+    (_JAX, "BCOO", _from_bcoo),
+    (_JAX, "BCSR", lambda array: _from_bcoo(array.to_bcoo())),
+    (_JAX, "CSR", lambda array: _from_compressed(array, by_rows=True)),
+    (_JAX, "CSC", lambda array: _from_compressed(array, by_rows=False)),
+    (_JAX, "COO", lambda array: _from_coordinates(array, array.row, array.col)),
     ("sparse", "SparseArray", _from_pydata),
+    ("pandas", "DataFrame", _from_frame),
     ("pyttb", "sptensor", lambda tensor: from_entries(tensor.subs, tensor.vals, tensor.shape)),
     ("pyttb", "tensor", lambda tensor: as_tensor(tensor.data)),
     ("pyttb", "ktensor", lambda tensor: as_tensor(tensor.full())),
     ("pyttb", "ttensor", lambda tensor: as_tensor(tensor.full())),
-    ("networkx", "Graph", _from_networkx),
-    ("xgi", "DiHypergraph", _from_directed_xgi),
-    ("xgi", "Hypergraph", _from_xgi),
+    ("networkx", "Graph", graphs.from_networkx),
+    ("igraph", "Graph", graphs.from_igraph),
+    ("xgi", "DiHypergraph", graphs.from_directed_xgi),
+    ("xgi", "Hypergraph", graphs.from_xgi),
 ]

@@ -12,6 +12,7 @@ from .._linear.choice import Tags
 from .._numerics.control import when
 from .._numerics.graph import NO_KEY, Blocks, Keys, Mask, split_by_keys
 from .._numerics.wide import ZERO_EXPONENT, Wide, exponent_of, ldexp
+from .arrays import given_roundings
 from .base import AbstractExplicitTensor, Exponents, Inspection, Rounding, Vector, safe_minimum
 from .contractions import (
     UNROLL,
@@ -105,10 +106,12 @@ class DenseTensor(AbstractExplicitTensor):
         return f"entry {index} is {entries[index]}" if bad[index] else None
 
     def _rounding(self) -> Rounding:
-        count = jnp.full(self.dim, (self.order - 1) * (self.dim + 1), self._dtype)
+        given = given_roundings(self._dtype)
+        count = jnp.full(self.dim, (self.order - 1) * (self.dim + 1) + given, self._dtype)
         terms = 2 * self.dim ** (self.order - 1)
         floor = jnp.full_like(count, terms * safe_minimum(self._dtype))
-        return Rounding(count, count, jnp.zeros_like(count), floor)
+        diagonal = jnp.abs(self.diagonal()) if given else jnp.zeros_like(count)
+        return Rounding(count, count, diagonal, floor)
 
     def _leading(self, x: Wide, blocks: Blocks) -> Exponents:
         def visit(slab: Slab) -> Exponents:

@@ -2,13 +2,15 @@
 
 import functools
 import itertools
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence, Sized
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
+
+_WEIGHTS_APART = "Pass the weights on their own: Hypergraph.from_edges(edges, weights)."
 
 
 class Labels:
@@ -55,6 +57,12 @@ class Incidences(NamedTuple):
     def owners(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
+    def only(self, keep: np.ndarray) -> "Incidences":
+        """These edges, on the same nodes."""
+        slots = np.repeat(keep, self.sizes)
+        targets = None if self.targets is None else self.targets[slots]
+        return _incidences(self.labels, self.sizes[keep], self.nodes[slots], targets)
+
     def is_uniform(self) -> bool:
         return not len(self.sizes) or (not self.directed and (self.sizes == self.order).all())
 
@@ -77,6 +85,8 @@ class Incidences(NamedTuple):
             tails = np.bincount(owners[~self.targets], minlength=count)
             tail_sum = np.bincount(owners[~self.targets], self.nodes[~self.targets], count)
             loops = self.targets & (tails == 1)[owners] & (tail_sum[owners] == self.nodes)
+            if not loops.any() and tails.all() and (tails < self.sizes).all():
+                return np.zeros((2, 0), int), self
             heads = np.bincount(owners[self.targets & ~loops], minlength=count)
             keep = ~loops & ((tails > 0) & (heads > 0))[owners]
         sizes = np.bincount(owners[keep], minlength=count)
@@ -96,15 +106,20 @@ def number_undirected(edges: Any, nodes: Iterable[Hashable] | None) -> Incidence
     else:
         members = [_members(edge, f"Edge {k}") for k, edge in enumerate(edges)]
         sizes = np.array([len(edge) for edge in members], int)
+        nodes = nodes if nodes is None or isinstance(nodes, Sized) else list(nodes)
+        _check_no_weights(members, nodes)
         labels, numbers = _number(list(itertools.chain.from_iterable(members)), nodes)
-    return Incidences(labels, False, int(sizes.max(initial=2)), sizes, None, numbers, None)
+    return _incidences(labels, sizes, numbers, None)
 
 
 def number_directed(edges: Any, nodes: Iterable[Hashable] | None) -> Incidences:
     sides = []
     for k, edge in enumerate(edges):
         if not isinstance(edge, Sequence) or len(edge) != 2:
-            raise TypeError(f"Directed edge {k} must be a (tail, head) pair, not {edge!r}.")
+            raise TypeError(
+                f"Directed edge {k} must be a (tail, head) pair, not {edge!r}. "
+                "Pass any weights as the second argument."
+            )
         sides += [
             _members(edge[0], f"The tail of edge {k}"),
             _members(edge[1], f"The head of edge {k}"),
@@ -112,16 +127,65 @@ def number_directed(edges: Any, nodes: Iterable[Hashable] | None) -> Incidences:
     counts = np.array([len(side) for side in sides], int).reshape(-1, 2)
     labels, numbers = _number(list(itertools.chain.from_iterable(sides)), nodes)
     targets = np.repeat(np.tile([False, True], len(counts)), counts.ravel())
-    order = int(counts[:, 0].max(initial=1)) + 1
-    return Incidences(labels, True, order, counts.sum(axis=1), None, numbers, targets)
+    return _incidences(labels, counts.sum(axis=1), numbers, targets)
 
 
-def of_pairs(labels: Labels, pairs: np.ndarray, directed: bool) -> Incidences:
-    """A graph whose nodes are numbered already, with one (tail, head) a row."""
-    slots = np.ones(pairs.shape, bool)
-    slots[:, 1] = directed | (pairs[:, 0] != pairs[:, 1])
-    targets = np.tile([False, True], len(pairs)) if directed else None
-    return Incidences(labels, directed, 2, slots.sum(axis=1), None, pairs[slots], targets)
+def of_slots(
+    labels: Labels, sizes: np.ndarray, nodes: np.ndarray, targets: np.ndarray | None
+) -> Incidences:
+    """From edges whose nodes are numbered already. A node that an edge repeats counts once."""
+    owners = np.repeat(np.arange(len(sizes)), sizes)
+    keys = (2 * owners + (0 if targets is None else targets)) * len(labels) + nodes
+    if not np.diff(np.sort(keys, kind="stable")).all():
+        first = np.zeros(len(keys), bool)
+        first[np.unique(keys, return_index=True)[1]] = True
+        sizes, nodes = np.bincount(owners[first], minlength=len(sizes)), nodes[first]
+        targets = None if targets is None else targets[first]
+    return _incidences(labels, sizes, nodes, targets)
+
+
+def _incidences(
+    labels: Labels, sizes: np.ndarray, nodes: np.ndarray, targets: np.ndarray | None
+) -> Incidences:
+    spans = sizes
+    if targets is not None:  # the tail, and one head at a time
+        spans = np.bincount(np.repeat(np.arange(len(sizes)), sizes)[~targets]) + 1
+    return Incidences(
+        labels, targets is not None, int(spans.max(initial=2)), sizes, None, nodes, targets
+    )
+
+
+def distinct_integers(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`np.unique` with the inverse, and without a sort if the values are compact."""
+    if not (values.size and values.min() >= 0 and values.max() < 4 * values.size):
+        return np.unique(values, return_inverse=True)
+    present = np.zeros(int(values.max()) + 1, bool)
+    present[values] = True
+    return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[values]
+
+
+def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`np.unique` of the rows with the inverse, by one key a row where that fits."""
+    base = int(table.max(initial=0)) + 1
+    if table.dtype.kind not in "iu" or table.min(initial=0) < 0 or base ** table.shape[1] >= 2**63:
+        rows, places = np.unique(table, axis=0, return_inverse=True)
+        return rows, places.ravel()
+    shape = (base,) * table.shape[1]
+    keys, places = np.unique(np.ravel_multi_index(tuple(table.T), shape), return_inverse=True)
+    return np.stack(np.unravel_index(keys, shape), axis=1), places
+
+
+def _check_no_weights(edges: list[list[Hashable]], nodes: Iterable[Hashable] | None) -> None:
+    """Refuse `(u, v, 0.5)`, unless such labels are listed among the nodes or lead an edge."""
+    floats = [k for k, edge in enumerate(edges) if len(edge) > 2 and isinstance(edge[-1], float)]
+    if not floats:
+        return
+    others = [label for edge in edges for label in edge[:-1] if isinstance(label, float)]
+    known = set(() if nodes is None else _plain(nodes)) | set(others)
+    for k in floats if all(label.is_integer() for label in others) else ():
+        last: Any = edges[k][-1]
+        if last not in known and not (others and last.is_integer()):
+            raise TypeError(f"Edge {k} ends in {last}, which is no node. {_WEIGHTS_APART}")
 
 
 def _plain(labels: Any) -> Any:
@@ -138,7 +202,9 @@ def _members(edge: Any, name: str) -> list[Hashable]:
     try:
         return list(dict.fromkeys(_plain(edge)))
     except TypeError as error:
-        raise TypeError(f"{name} has a label that is not hashable: {edge!r}.") from error
+        raise TypeError(
+            f"{name} has a label that is not hashable: {edge!r}. {_WEIGHTS_APART}"
+        ) from error
 
 
 def _number(
@@ -161,12 +227,6 @@ def _number_table(
     table = np.sort(table, axis=1)
     distinct = np.ones(table.shape, bool)
     distinct[:, 1:] = table[:, 1:] != table[:, :-1]
-    members = table[distinct]
-    if members.size and members.min() >= 0 and members.max() < 4 * members.size:
-        present = np.zeros(int(members.max()) + 1, bool)
-        present[members] = True
-        found, places = np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[members]
-    else:
-        found, places = np.unique(members, return_inverse=True)
+    found, places = distinct_integers(table[distinct])
     labels, numbers = _number(found.tolist(), nodes)
     return distinct.sum(axis=1), labels, numbers[places]

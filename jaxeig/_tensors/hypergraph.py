@@ -51,7 +51,7 @@ class Hypergraph(AbstractTermTensor):
         Args:
             edges: Collections of hashable labels, of any sizes. Repeated edges add up. For millions
                 of edges, pass an integer array with one edge a row.
-            weights: One nonnegative number an edge. The default is 1.
+            weights: One number an edge, by default 1. Only a loop's may be negative.
             nodes: Labels to put first and in this order, isolated nodes among them. The others
                 follow in order of appearance, or in increasing order if all labels are integers.
         """
@@ -75,7 +75,7 @@ class Hypergraph(AbstractTermTensor):
     @classmethod
     def _build(cls, incidences: Incidences, weights: Any) -> "Hypergraph":
         count = len(incidences.sizes)
-        weights = real_array(np.ones(count) if weights is None else weights, "weights")
+        weights = real_array(np.ones(count) if weights is None else weights, "weights", exact=True)
         if weights.shape != (count,):
             raise ValueError(
                 f"weights needs length {count}, one for each edge, but has shape {weights.shape}."
@@ -153,15 +153,22 @@ class Hypergraph(AbstractTermTensor):
     def _term_roundings(self) -> int:
         return self._edges.roundings
 
+    def _is_coupling(self) -> Array:
+        """Which weights belong to an edge that is more than a loop."""
+        if isinstance(self._edges, MixedEdges):
+            return self._edges.merged < len(self._edges.sizes) - 1
+        return jnp.ones(len(self.weights), bool).at[self._loops[1]].set(False)
+
     def _inspect(self) -> Inspection:
         if isinstance(self._edges, UniformEdges):
             row_sums = self._coupling_on_support(jnp.ones(self.dim, self._dtype))
         else:
             row_sums = self._add(self._coefficients())
-        known = (self.weights > 0).all() & self.symmetric
+        coupling = jnp.where(self._is_coupling(), self.weights, 1)
+        known = (coupling > 0).all() & self.symmetric
         return Inspection(
-            finite=jnp.isfinite(self.weights).all(),
-            nonnegative=~(self.weights < 0).any(),
+            finite=jnp.isfinite(self.weights).all() & jnp.isfinite(self.diagonal()).all(),
+            nonnegative=~(coupling < 0).any(),
             blocks=Blocks(self._components),
             blocks_known=known,
             row_sums=row_sums,
@@ -170,5 +177,5 @@ class Hypergraph(AbstractTermTensor):
 
     def _describe_fault(self) -> str | None:
         weights = np.asarray(self.weights)
-        bad = ~np.isfinite(weights) | (weights < 0)
+        bad = ~np.isfinite(weights) | ((weights < 0) & np.asarray(self._is_coupling()))
         return f"edge {bad.argmax()} has weight {weights[bad.argmax()]}" if bad.any() else None

@@ -23,7 +23,7 @@ from .._numerics.graph import Blocks, take
 from .._numerics.wide import ZERO_EXPONENT, Wide, exponent_of, ldexp, power_of_two
 from .arrays import on_device
 from .base import Vector
-from .edges import Incidences
+from .edges import Incidences, distinct_rows
 from .terms import Places, TermMask, Terms
 
 Slots = Int[Array, "length lanes"]
@@ -214,8 +214,8 @@ def _distinct_edges(edges: Incidences, weights: int) -> tuple[list[np.ndarray], 
     for size in np.unique(edges.sizes):
         chosen = edges.sizes == size
         table = np.sort(codes[starts[chosen, None] + np.arange(size)], axis=1)
-        table, places = np.unique(table, axis=0, return_inverse=True)
-        merged[ids[chosen]] = count + places.ravel()
+        table, places = distinct_rows(table)
+        merged[ids[chosen]] = count + places
         tables.append(table)
         count += len(table)
     return tables, np.where(merged < 0, count, merged)

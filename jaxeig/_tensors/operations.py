@@ -24,6 +24,8 @@ def promoted(tensor: Any, *others: Any) -> AbstractTensor:
     dtype = jax.dtypes.canonicalize_dtype(np.dtype(f"f{min(max(4, *sizes or [8]), 8)}"))
 
     def cast(leaf: Any) -> Any:
+        if isinstance(leaf, np.ndarray) and eqx.is_inexact_array(leaf):
+            leaf = real_array(leaf, "The tensor", exact=True)
         settled = isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type
         return jnp.asarray(leaf, dtype) if eqx.is_inexact_array(leaf) and not settled else leaf
 
@@ -46,10 +48,10 @@ def _contract(tensor: AbstractTensor, x: Vector) -> Vector:
 def add_diagonal(tensor: Any, d: Numbers) -> AbstractTensor:
     """Add d, a scalar or one number a node, to the diagonal. Nothing is copied or densified."""
     tensor = promoted(tensor, d)
-    return AdjustedTensor(tensor, None, per_node(d, tensor.dim, "d", tensor._dtype))
+    return AdjustedTensor(tensor, None, per_node(d, tensor.dim, "d", tensor._dtype, exact=True))
 
 
 def scale_rows(tensor: Any, s: Numbers) -> AbstractTensor:
     """Multiply all of row i, its diagonal entry included, by `s[i] >= 0`, without densifying."""
     tensor = promoted(tensor, s)
-    return AdjustedTensor(tensor, per_node(s, tensor.dim, "s", tensor._dtype), None)
+    return AdjustedTensor(tensor, per_node(s, tensor.dim, "s", tensor._dtype, exact=True), None)

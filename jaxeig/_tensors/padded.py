@@ -17,8 +17,10 @@ from .._numerics.graph import Blocks, Mask
 from .._numerics.links import Links
 from .adjusted import AdjustedTensor
 from .base import AbstractTensor, Inspection, Rounding
+from .dense import DenseTensor
 from .edges import Labels
 from .hypergraph import Hypergraph
+from .labelled import LabelledMatrix
 from .mixed import MixedEdges
 from .sparse import SparseTensor
 from .uniform import UniformEdges
@@ -70,7 +72,7 @@ def unlabelled(tensor: AbstractTensor) -> AbstractTensor:
         return AdjustedTensor(unlabelled(tensor.base), tensor.scale, tensor.shift)
     if type(tensor) is Hypergraph:
         return _with(tensor, _labels=Labels(range(tensor.dim)))
-    return tensor
+    return DenseTensor(tensor.entries) if type(tensor) is LabelledMatrix else tensor
 
 
 def extended(array: Any, length: int, value: Any = 0) -> Any:
@@ -160,7 +162,7 @@ def _padded_hypergraph(graph: Hypergraph) -> PaddedTensor:
         _components=extended(graph._components, n),
         _labels=Labels(range(n)),
     )
-    known = graph.symmetric and _is_positive(weights).all()
+    known = graph.symmetric and _is_positive(np.delete(weights, loops[1])).all()
     return _marked(base, np.asarray(graph._components), known, known)
 
 
@@ -168,6 +170,7 @@ def _padded_lanes(edges: MixedEdges, weights: int) -> MixedEdges:
     """What is added goes to the extra edge. A lane costs as much as length² terms."""
     (length, lanes), extra = edges.rows.shape, len(edges.sizes) - 1
     lanes = _standard(lanes, *(max(terms // length**2, 1) for terms in _TERMS))
+    last = weights - 1  # which takes over the weights that add to no edge
     return _with(
         edges,
         rows=extended(edges.rows, lanes),
@@ -175,6 +178,8 @@ def _padded_lanes(edges: MixedEdges, weights: int) -> MixedEdges:
         sources=extended(edges.sources, lanes),
         targets=extended(edges.targets, lanes),
         sizes=extended(edges.sizes, weights, 1),
-        merged=extended(edges.merged, weights, extra),
+        merged=extended(
+            np.where(np.asarray(edges.merged) < extra, edges.merged, last), weights, last
+        ),
         repeats=max(8, 2 ** (edges.repeats - 1).bit_length()),
     )

@@ -11,6 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .._numerics.host import is_local
 from .._numerics.programs import is_concrete
 from .arrays import MAX_DIM, Numbers, on_device, real_array
+from .dense import check_shape
+from .edges import distinct_rows
 from .entries import AbstractEntryTensor
 from .grouped import WIDTH, grouped
 
@@ -34,7 +36,7 @@ class SparseTensor(AbstractEntryTensor):
     def __init__(self, indices: Numbers, values: Numbers, dim: int) -> None:
         self.dim = _checked_dim(dim)  # pyright: ignore[reportIncompatibleMethodOverride]
         self.indices = _checked_indices(indices, self.dim)
-        self.values = real_array(values, "values")
+        self.values = real_array(values, "values", exact=True)
         if self.values.shape != self.indices.shape[:1]:
             raise ValueError(
                 f"values needs shape ({len(self.indices)},), one for each row of indices, "
@@ -61,6 +63,23 @@ class SparseTensor(AbstractEntryTensor):
         if bad.any():
             return f"entry {tuple(indices[bad.argmax()].tolist())} is {values[bad.argmax()]}"
         return _outside(indices, self.dim)
+
+
+def from_entries(indices: Any, values: Any, shape: tuple[int, ...]) -> SparseTensor:
+    """From entries on the host, one a row. Repeats are merged where one of them is negative."""
+    check_shape(tuple(shape))
+    indices, values = np.asarray(indices), np.asarray(values).ravel()
+    if not indices.size:
+        indices = np.zeros((0, len(shape)), int)
+    if indices.shape != (len(values), len(shape)):
+        raise ValueError(
+            f"{len(values)} entries of a tensor of shape {tuple(shape)} cannot have indices of "
+            f"shape {indices.shape}."
+        )
+    if values.dtype.kind in "if" and (values < 0).any():
+        indices, places = distinct_rows(indices)
+        values = np.bincount(places, values).astype(np.result_type(values, np.float32))
+    return SparseTensor(indices, values, int(shape[0]))
 
 
 def _checked_dim(dim: Any) -> int:

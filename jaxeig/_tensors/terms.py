@@ -13,6 +13,7 @@ from .._numerics.graph import Blocks, take
 from .._numerics.links import Links
 from .._numerics.sums import accurate_roundings, accurate_sums
 from .._numerics.wide import ZERO_EXPONENT, Wide, exponent_of, scale_entries
+from .arrays import given_roundings
 from .base import AbstractExplicitTensor, Exponents, Rounding, Vector, safe_minimum
 
 Terms = Float[Array, " *terms"]
@@ -94,15 +95,15 @@ class AbstractTermTensor(AbstractExplicitTensor):
         return self._monomials(Wide(x, jnp.zeros(self.dim, jnp.int32))).mantissa
 
     def _rounding(self) -> Rounding:
-        dtype = self._dtype
+        dtype, given = self._dtype, given_roundings(self._dtype)
         count = self._term_counts().astype(dtype)
-        own = jnp.asarray(self._term_roundings(), dtype)
+        own = jnp.asarray(self._term_roundings(), dtype) + given
         rows, values = self._diagonal_terms()
         additions = jnp.maximum(self._add((values != 0).astype(dtype), rows) - 1, 0)
         return Rounding(
             plain=own + count,
             wide=own + 1 + accurate_roundings(count, dtype),
-            diagonal=additions * self._add(jnp.abs(values), rows),
+            diagonal=(additions + given) * self._add(jnp.abs(values), rows),
             underflow=(count + 1) * safe_minimum(dtype),
         )
 

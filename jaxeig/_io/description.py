@@ -1,0 +1,33 @@
+"""How a file was read, for the command line to say."""
+
+from typing import Any
+
+from .._tensors.dense import DenseTensor
+from .._tensors.hypergraph import Hypergraph
+from .._tensors.sparse import SparseTensor
+from .options import Loaded
+
+
+def describe(loaded: Loaded) -> dict[str, Any]:
+    tensor, reading = loaded.tensor, {"kind": loaded.kind, "nodes": loaded.tensor.dim}
+    if isinstance(tensor, Hypergraph):
+        reading |= {"directed": tensor.directed, "edges": len(tensor.weights)}
+        reading |= {"weights": loaded.weights}
+    elif isinstance(tensor, SparseTensor | DenseTensor):
+        values = tensor.values if isinstance(tensor, SparseTensor) else tensor.entries
+        reading |= {"entries": values.size}
+    return reading | {"unused": list(loaded.unused)}
+
+
+def in_words(reading: dict[str, Any]) -> str:
+    parts = [reading["kind"]]
+    if "edges" in reading:
+        parts += [
+            "directed" if reading["directed"] else "undirected",
+            f"{reading['nodes']:,} nodes",
+        ]
+        parts.append(f"{reading['edges']:,} edges")
+        parts.append(f"weights from {reading['weights']}" if reading["weights"] else "no weights")
+    else:
+        parts += [f"{reading['nodes']:,} nodes", f"{reading['entries']:,} entries, as given"]
+    return "; ".join([*parts, f"unused: {', '.join(reading['unused']) or 'nothing'}"])

@@ -1,0 +1,52 @@
+"""The networks of NetworkX, igraph and XGI as hypergraphs."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .edges import Labels, of_slots
+from .hypergraph import Hypergraph
+
+
+def from_pairs(
+    nodes: Sequence[Hashable],
+    pairs: Sequence[Sequence[Hashable]],
+    weights: Any,
+    directed: bool,
+    label: Callable[[Any], Hashable] | None = None,
+) -> Hypergraph:
+    """A graph from its (tail, head) pairs of nodes."""
+    number = {node: k for k, node in enumerate(nodes)}
+    ends = np.array([number[pair[side]] for pair in pairs for side in (0, 1)], np.int32)
+    heads = np.tile([False, True], len(pairs)) if directed else None
+    labels = Labels(number if label is None else map(label, number))
+    return Hypergraph._build(of_slots(labels, np.full(len(pairs), 2), ends, heads), weights)
+
+
+def from_networkx(graph: Any) -> Hypergraph:
+    edges = [*iter(graph.edges(data="weight", default=1))]  # a view would first count them
+    return from_pairs(list(graph), edges, [edge[2] for edge in edges], graph.is_directed())
+
+
+def from_igraph(graph: Any) -> Hypergraph:
+    weights, nodes = None, range(graph.vcount())
+    if "weight" in graph.es.attributes():
+        weights = [1 if weight is None else weight for weight in graph.es["weight"]]
+    names = graph.vs["name"] if "name" in graph.vs.attributes() else nodes
+    if len(set(names)) < len(nodes):
+        raise ValueError("Two vertices of the graph have one name. Rename them, or delete `name`.")
+    return from_pairs(nodes, graph.get_edgelist(), weights, graph.is_directed(), names.__getitem__)
+
+
+def from_xgi(network: Any) -> Hypergraph:
+    return Hypergraph.from_edges(network.edges.members(), _weights(network), nodes=network.nodes)
+
+
+def from_directed_xgi(network: Any) -> Hypergraph:
+    edges = network.edges.dimembers()
+    return Hypergraph.from_directed_edges(edges, _weights(network), nodes=network.nodes)
+
+
+def _weights(network: Any) -> list[float]:
+    return network.edges.attrs("weight", missing=1).aslist()

@@ -1,0 +1,49 @@
+"""Matrices whose nodes have names."""
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import equinox as eqx
+
+from .arrays import real_array
+from .dense import DenseTensor
+from .edges import Labels
+
+
+class LabelledMatrix(DenseTensor):
+    """A dense matrix from a table or a DataFrame.
+
+    Attributes:
+        entries: Row i and column j belong to `labels[i]` and `labels[j]`.
+        labels: The nodes, in the order of the eigenvector.
+    """
+
+    _labels: Labels = eqx.field(static=True)
+
+    @property
+    def labels(self) -> tuple[Hashable, ...]:
+        return tuple(self._labels.values)
+
+
+def labelled(entries: Any, labels: Sequence[Hashable] | None) -> DenseTensor:
+    entries = real_array(entries, "The matrix", exact=True)
+    if labels is None:
+        return DenseTensor(entries)
+    _check_distinct(labels)
+    return LabelledMatrix(entries, Labels(labels))
+
+
+def match_names(rows: Sequence[Hashable], columns: Sequence[Hashable]) -> list[int]:
+    """For each row, the column of the same name."""
+    _check_distinct(rows)
+    _check_distinct(columns)
+    places = {name: k for k, name in enumerate(columns)}
+    if missing := [name for name in rows if name not in places]:
+        raise ValueError(f"The matrix has a row {missing[0]!r}, but no column of that name.")
+    return [places[name] for name in rows]
+
+
+def _check_distinct(names: Sequence[Hashable]) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"The matrix has the name {repeated[0]!r} twice.")

@@ -1,0 +1,121 @@
+"""JAX's settings and transformations, and the numbers that users pass under them."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import networkx as nx
+import numpy as np
+import problems
+import pytest
+from jax.sharding import AxisType, PartitionSpec
+
+import jaxeig
+from jaxeig._bracket import plain_bracket
+from jaxeig._tensors.base import Rounding
+
+
+def test_shard_map_with_its_default_checks():
+    tensors = np.stack([problems.two_clusters(4, 10.0**-k, seed=k) for k in range(4)])
+    mesh = jax.make_mesh((4,), ("devices",), (AxisType.Auto,))
+
+    def each(shift, tensors):
+        tensor = jaxeig.add_diagonal(tensors[0], shift)
+        return (jaxeig.dominant_eigenvalue(tensor) + jaxeig.dominant_eigenpair(tensor).vector[0])[
+            None
+        ]
+
+    split = PartitionSpec("devices")
+    mapped = jax.shard_map(each, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split)
+    shift, weights = jnp.array([0, 0.01, 0.02, 0]), jnp.arange(1.0, 5)
+    found = jax.jit(jax.grad(lambda s, t: mapped(s, t) @ weights, (0, 1)))(shift, tensors)
+    alone = jax.jit(jax.grad(lambda s, t: each(s, t[None])[0], (0, 1)))
+    by_shift, by_tensor = map(np.array, zip(*(alone(shift, t) for t in tensors), strict=True))
+    np.testing.assert_allclose(found[0], weights @ by_shift, rtol=1e-8)
+    np.testing.assert_allclose(found[1], weights[:, None, None, None] * by_tensor, 1e-7, 1e-12)
+
+
+def test_errors_as_nan_leave_the_result_alone():
+    code = """
+import jax, jaxeig, numpy as np
+pairs = jax.vmap(jaxeig.dominant_eigenpair)(np.ones((2, 2, 2)) * [[[1]], [[-1]]])
+first, second = (jax.tree.map(lambda a: a[k], pairs) for k in range(2))
+assert first.result == jaxeig.RESULTS.successful and first.value == 2
+assert second.result == jaxeig.RESULTS.negative_entry and np.isnan(second.value)
+"""
+    subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | {"EQX_ON_ERROR": "nan"}, check=True
+    )
+
+
+class Product(jaxeig.AbstractTensor):
+    matrix: jax.Array
+    order, dim = 2, 3
+
+    def diagonal(self):
+        return self.matrix @ jnp.zeros(3, self.matrix.dtype)
+
+    def coupling(self, x):
+        return self.matrix @ x
+
+
+def test_a_users_products_are_traced_at_the_highest_precision():
+    def function(matrix):
+        return jaxeig.dominant_eigenpair(Product(matrix), throw=False).vector[0]
+
+    with jax.default_matmul_precision("bfloat16"):
+        text = jax.jit(jax.value_and_grad(function)).lower(jnp.ones((3, 3), "float32")).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+def test_the_bracket_allows_for_two_divisions_that_are_two_ulps_off():
+    zero, one = jnp.zeros(1, "float32"), np.ones(1, "float32")
+    high = one + 4 * np.spacing(one)
+    assert plain_bracket(zero, high, Rounding(zero, zero, zero, zero), 2, one > 0).lower <= 1
+
+
+@pytest.fixture
+def without_x64():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.mark.parametrize("small", [1e-46, 1e-40])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda small: jaxeig.as_tensor(np.array([[0, 1e30], [small, 0]])),
+        lambda small: jaxeig.SparseTensor([[0, 1], [1, 0]], [1e30, small], 2),
+        lambda small: jaxeig.Hypergraph.from_edges([[0, 1]], [small]),
+        lambda small: jaxeig.scale_rows(np.ones((2, 2)), [1 / small, 1]),
+    ],
+)
+def test_a_number_that_float32_cannot_hold_draws_a_warning(build, small, without_x64):
+    with pytest.warns(UserWarning, match="outside the range of float32.*jax_enable_x64"):
+        build(small)
+
+
+def test_the_bracket_holds_for_the_float64_that_was_passed(without_x64):
+    for a, b in np.random.default_rng(0).random((20, 2)):
+        for tensor, truth in [
+            (np.diag([a, -b]), a),
+            (jaxeig.SparseTensor([[0, 0]], [a], 2), a),
+            (jaxeig.add_diagonal(np.diag([a + 100, b]), -100.0), a),
+        ]:
+            pair = jaxeig.dominant_eigenpair(tensor, throw=False)
+            assert pair.value.dtype == np.float32 and float(pair.lower) <= truth <= float(
+                pair.upper
+            )
+
+
+def test_centrality_is_float64_whatever_the_setting(without_x64):
+    end = float(1 / (2 + mpmath.sqrt(2)))
+    graph = nx.path_graph(3)
+    for network in (graph, nx.to_numpy_array(graph, dtype="float32"), jaxeig.as_tensor(graph)):
+        assert jaxeig.centrality(network) == pytest.approx({0: end, 1: 1 - 2 * end, 2: end}, 1e-12)
+    scores = jaxeig.centrality(np.array([[0, 1e30], [1e-46, 0]]))
+    assert scores[1] == pytest.approx(1e-38, rel=1e-11, abs=0) and jnp.ones(1).dtype == np.float32

@@ -1,0 +1,249 @@
+"""A table is read as what it is, and any doubt is voiced with the option that settles it."""
+
+import datetime
+import warnings
+
+import networkx as nx
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from helpers import dense_matrix
+
+import jaxeig
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+STAGES = np.array([[0, 0.25, 4], [0.75, -0.5, 0], [0, 0.125, 0]])
+NAMES = ("egg", "larva", "adult")
+PATH = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
+WEIGHTED = np.array([[0, 3, 0], [3, 0, 7], [0, 7, 0]])
+ARROWS = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0]])
+
+
+def assert_is(tensor, matrix, labels=None):
+    np.testing.assert_array_equal(dense_matrix(tensor), matrix)
+    assert getattr(tensor, "labels", None) == labels
+
+
+@pytest.mark.parametrize(
+    ("text", "labels"),
+    [
+        ("0,.25,4\n.75,-.5,0\n0,.125,0\n", None),
+        ("Projection for 2020\n\n0;0,25;4\n0,75;-0,5;0\n0;0,125;0\n", None),
+        ("stage,adult,egg,larva\negg,4,0,.25\nlarva,0,.75,-.5\nadult,0,0,.125\n", NAMES),
+        ('"egg" "larva" "adult"\n"egg" 0 .25 4\n"larva" .75 -.5 0\n"adult" 0 .125 0\n', NAMES),
+        ("egg\tlarva\tadult\n0\t.25\t4\n.75\t-.5\t0\n0\t.125\t0\n", NAMES),
+        (",EGG,Larva,adult\negg,0,.25,4\nlarva,.75,-.5,0\nadult,0,.125,0\n", NAMES),
+        ("egg,0,.25,4\nlarva,.75,-.5,0\nadult,0,.125,0\n", NAMES),
+        (",,egg,larva,adult\n,egg,0,.25,4\n,larva,.75,-.5,0\n,adult,0,.125,0\n", NAMES),
+        ('"","V1","V2","V3"\n"egg",0,.25,4\n"larva",.75,-.5,0\n"adult",0,.125,0\n', NAMES),
+        ('"","egg","larva","adult"\n"1",0,.25,4\n"2",.75,-.5,0\n"3",0,.125,0\n', NAMES),
+        (",X65.,X0.4,X5.64\n0-4,4,0,.25\n5-64,0,.75,-.5\n65+,0,0,.125\n", ("0-4", "5-64", "65+")),
+        (",30,10,20\n10,4,0,.25\n20,0,.75,-.5\n30,0,0,.125\n", (10, 20, 30)),
+        ("0,1,2\n0,.25,4\n.75,-.5,0\n0,.125,0\n", (0, 1, 2)),
+    ],
+)
+def test_matrices(load, text, labels):
+    assert_is(load("t.csv", text), STAGES, labels)
+    assert_is(load("t.csv", text, format="matrix"), STAGES, labels)
+
+
+def test_matrices_of_whole_numbers(load):
+    assert_is(load("t.txt", "0 1 0\n1 0 1\n0 1 0\n"), PATH)
+    assert_is(load("t.txt", "0 0 2 1\n" * 4), [[0, 0, 2, 1]] * 4)
+    assert_is(load("t.txt", "0 3 0\n3 0 7\n0 7 0\n", format="matrix"), WEIGHTED)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "matrix", "labels"),
+    [
+        (
+            "# Directed graph: x\n# Nodes: 3\n# FromNodeId\tToNodeId\n4\t5\n5\t6\n",
+            {},
+            ARROWS,
+            (4, 5, 6),
+        ),
+        ("# Undirected graph: x\n4\t5\n5\t6\n5\t4\n6\t5\n", {}, PATH, (4, 5, 6)),
+        ("% sym positive\n% 2 3 3\n1 2 3 1262304000\n2 3 7 1262304060\n", {}, WEIGHTED, (1, 2, 3)),
+        ("% asym unweighted\n1 2\n2 3\n", {}, ARROWS, (1, 2, 3)),
+        ("% asym unweighted\n1 2\n2 3\n", {"directed": False}, PATH, (1, 2, 3)),
+        ("a,b,3\nb,c,7\nc,b,7\nb,a,3\n", {}, WEIGHTED, "abc"),
+        ("t,u,v\n20,a,b\n40,b,c\n", {}, PATH, "abc"),
+        ("gene1,gene2,Year\na,b,1999\nb,c,2001\n", {}, PATH, "abc"),
+        ("who,whom,date\na,b,2020-01-31\nb,c,2020-02-01\n", {}, PATH, "abc"),
+        ("protein_a,protein_b,score\na,b,3\nb,c,7\n", {}, WEIGHTED, "abc"),
+        ("source,target,start,end\na,b,1,5\nb,c,2,9\n", {}, PATH, "abc"),
+        (",who,whom\n0,a,b\n1,b,c\n", {}, PATH, "abc"),
+        ('"","V1","V2","V3"\n"1","a","b",3\n"2","b","c",7\n', {}, WEIGHTED, "abc"),
+        ('"from" "to"\n"1" "a" "b"\n"2" "b" "c"\n', {}, PATH, "abc"),
+        ("source,target\n1,2.0\n2,3.0\n", {}, PATH, (1, 2, 3)),
+        ("20 a b 3 x\n40 b c 7 y\n", {"columns": [2, 3], "weight": "4"}, WEIGHTED, "abc"),
+        ("p,q,r\nb,1,a\nc,2,b\n", {"columns": ["r", "p"], "directed": True}, ARROWS, "abc"),
+        ("p,q,r\nb,x,a\nc,y,b\n", {"columns": ["r", "p"], "directed": True}, ARROWS, "abc"),
+        ("a,b,{'day': 1, 'weight': 3}\nb,c,{'weight': 7, 'x': 2}\n", {}, WEIGHTED, "abc"),
+        ("a b\tb\t{}\nb\tc\t{'day': 4}\n", {}, PATH, ("a b", "b", "c")),
+        ("a b {'km': 3}\nb c {'km': 7}\n", {"weight": "km"}, WEIGHTED, "abc"),
+        ("a,a,-2.5\na,b,1\n", {}, [[-2.5, 1], [1, 0]], "ab"),
+        ("node,hyperedge\na,x\nb,y\nb,x\nc,y\n", {}, PATH, "abc"),
+        ("edge,node,weight\nx,a,3\nx,b,3\ny,b,7\ny,c,7\n", {}, WEIGHTED, "abc"),
+        ("edge,node,direction\n1,a,tail\n1,b,head\n2,c,head\n2,b,tail\n", {}, ARROWS, "abc"),
+        ("7 a\n7 b\n9 b\n9 c\n", {"format": "incidences"}, PATH, "abc"),
+    ],
+)
+def test_lists(load, text, options, matrix, labels):
+    assert_is(load("t.txt", text, **options), matrix, tuple(labels))
+
+
+def test_konects_two_sets_are_numbered_apart(load):
+    graph = load("out.shops", "% bip posweighted\n1 1 3\n2 1 7\n")
+    assert_is(graph, [[0, 0, 3], [0, 0, 7], [3, 7, 0]], ("left 1", "left 2", "right 1"))
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "settled"),
+    [
+        ("0 1 .5\n1 2 2\n2 0 1\n", "read as an edge list.*--format", {"format": "edges"}),
+        ("0.0 2.0\n3.0 0.0\n", "read as a matrix.*--format", {"format": "matrix"}),
+        ("0.5,0.25\n0.1,0.7\n0.3,0.9\n", "read as labels.*--format", {"format": "edges"}),
+        ("a,b,1999\nb,c,2004\n", "like years.*--weight", {"weight": True}),
+        ("a b 1262304000\nb c 1262304020\n", "like time stamps", {"columns": [1, 2]}),
+        ("a,b,1\nb,c,2\nc,d,3\nd,a,4\n", "like row numbers", {"columns": [1, 2]}),
+        ("1,a,b\n2,b,c\n", "column 1 is read as nodes.*--columns", {"columns": [2, 3]}),
+        ("a,b,2020-01-31\nb,c,2020-01-31\n", "like dates", {"columns": [1, 2]}),
+        ("500 1 2 x\n520 2 3 x\n", "column 1 is read as nodes", {"columns": [2, 3]}),
+        ("a b 1\nb a 2\n", "the other way.*--directed", {"directed": True}),
+        ("a b\nb a\nb c\n", "the other way.*--directed", {"directed": False}),
+        (",a,b,c\n", "only row", {"format": "edges"}),
+        ("a:b\nb:c\n", "--delimiter", {"delimiter": ":"}),
+    ],
+)
+def test_a_doubt_names_the_option_that_settles_it(load, text, message, settled):
+    with pytest.warns(UserWarning, match=f"t.csv: .*{message}"):
+        load("t.csv", text)
+    load("t.csv", text, **settled)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("0 3 1\n3 0 7\n2 7 0\n", {}, "--format matrix"),
+        ("20 1 2\n40 2 3\n", {}, "--columns"),
+        (",a,b\na,0,\nb,1,0\n", {}, "line 2: entry 2 .* is blank"),
+        (",a,b\na,0,x\nb,1,0\n", {}, "line 2: 'x' is not a number"),
+        (",a,c\na,.5,1\nb,1,0\n", {}, "row 'b', but no column"),
+        (",a,a\na,.5,1\na,1,0\n", {}, "name 'a' twice"),
+        ("a,b,\n1,2,a\n3,4,b\n", {}, "line 1 names the rows of a matrix"),
+        (",a,b,note\na,1,2,x\nb,3,4,y\n", {}, "line 1 names the rows of a matrix"),
+        (",a,Total\na,2,2\nTotal,2,2\n", {}, "totals"),
+        ("1,2,3\n4,5,6\n", {"format": "matrix"}, "not a square matrix"),
+        ("% asym dynamic\n1 2 +1 5\n1 2 -1 6\n", {}, "line 1: a dynamic network"),
+        ("edge,node,weight\nx,a,3\nx,b,4\n", {}, "line 3: .*--no-weight"),
+        ("a,b\nb,c\n", {"columns": [1, 3]}, "no column 3"),
+        ("a,b\nb,c\n", {"columns": [0, 1]}, "no column 0"),
+        ("a,b\nb,c\n", {"columns": [1, 1]}, "twice"),
+        ("a,b\nb,c\n", {"columns": "ab"}, "columns must list"),
+        ("from,to\nb,c\n", {"columns": ["from", "too"]}, "'too'"),
+        ("a,b\nb,c\n", {"max_size": 0}, "max_size must be"),
+    ],
+)
+def test_refusals(load, text, options, message):
+    with pytest.raises(ValueError, match=message):
+        load("t.csv", text, **options)
+
+
+def test_max_size(load):
+    text = "a b\nb c\n" + " ".join(["a", *map(str, range(500))])
+    with pytest.raises(ValueError, match="Order 501 .*--max-size"):
+        jaxeig.dominant_eigenvalue(load("t.txt", text))
+    with pytest.warns(UserWarning, match="dropped 1 of 3 edges"):
+        graph = load("t.txt", text, max_size=25)
+    assert (graph.order, graph.dim, len(graph.weights)) == (2, 503, 2)
+
+
+def test_workbooks(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "t.xlsx"
+    book.active.append(["Stages, as counted"])
+    for row in [[None, None, *NAMES], *([None, n, *r] for n, r in zip(NAMES, STAGES, strict=True))]:
+        book.active.append(row)
+    book.create_sheet("empty")
+    book.save(path)
+    assert_is(jaxeig.load(path), STAGES, NAMES)
+
+    day = datetime.date(2020, 1, 31)
+    edges = book.create_sheet("edges")
+    for row in [["From", "To", "Date", "Weight"], [1, 2.0, day, 3], [2, 3, day, 7]]:
+        edges.append(row)
+    book.save(path)
+    with pytest.raises(ValueError, match="--key"):
+        jaxeig.load(path)
+    assert_is(jaxeig.load(path, key="edges"), WEIGHTED, (1, 2, 3))
+    edges["A3"] = "=B2"
+    book.save(path)
+    with pytest.raises(ValueError, match="line 3: a formula has no value"):
+        jaxeig.load(path, key="edges")
+
+
+def load_or_settle(path, **options):
+    """A file is read rightly as it is, or else there is a message that names an option."""
+    try:
+        return jaxeig.load(path)
+    except (ValueError, UserWarning) as error:
+        assert "--" in str(error)
+    return jaxeig.load(path, **options)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_matrices_come_back_from_numpy_and_pandas(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    n, mark = rng.integers(2, 7), rng.choice(list(",;\t "))
+    matrix = rng.integers(0, rng.choice([2, 50]), (n, n)) / rng.choice([1, 1, 7]) ** (seed % 2)
+    matrix = matrix if seed % 2 else matrix.astype(int)
+    np.savetxt(tmp_path / "n.txt", matrix, "%.18e" if seed % 4 else "%s", mark)
+    assert_is(load_or_settle(tmp_path / "n.txt", format="matrix"), matrix)
+
+    names = [f"age {k}" for k in rng.permutation(n)] if seed % 3 else list(range(n))
+    frame, order = pd.DataFrame(matrix, names, names), rng.permutation(n)
+    decimal = "," if mark == ";" else "."
+    frame.iloc[:, order].to_csv(
+        tmp_path / "p.csv", sep=mark if mark != " " else ",", decimal=decimal
+    )
+    frame.to_csv(tmp_path / "q.csv", index=False)
+    assert_is(jaxeig.load(tmp_path / "p.csv"), matrix, tuple(names))
+    assert_is(load_or_settle(tmp_path / "q.csv", format="matrix"), matrix, tuple(names))
+    if seed % 5 == 0:
+        frame.iloc[:, order].to_excel(tmp_path / "p.xlsx")
+        found = jaxeig.load(tmp_path / "p.xlsx")
+        np.testing.assert_allclose(found.entries, matrix, rtol=1e-15)
+        assert found.labels == tuple(names)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_networks_come_back_from_networkx_and_pandas(seed, tmp_path):
+    rng, directed = np.random.default_rng(seed), seed % 2 == 1
+    graph = nx.gnm_random_graph(rng.integers(3, 9), rng.integers(2, 12), seed, directed)
+    graph.remove_nodes_from(list(nx.isolates(graph)))
+    graph = nx.relabel_nodes(graph, lambda k: f"é{k}") if seed % 3 else graph
+    for *_, data in graph.edges(data=True):
+        data["weight"] = int(rng.integers(1, 9)) if seed % 4 < 2 else rng.random()
+    mark, frame = rng.choice(list(",;\t ")), nx.to_pandas_edgelist(graph)
+    writers = {
+        "dict.txt": lambda path: nx.write_edgelist(graph, path, delimiter=mark),
+        "plain.txt": lambda path: nx.write_weighted_edgelist(graph, path, delimiter=mark),
+        "frame.csv": lambda path: frame.to_csv(path, index=seed % 5 < 3),
+        "g.graphml": lambda path: nx.write_graphml(graph, path),
+        "g.gml": lambda path: nx.write_gml(graph, path),
+        "g.net": lambda path: nx.write_pajek(graph, path),
+    }
+    for name, write in writers.items():
+        with warnings.catch_warnings(action="ignore"):
+            write(tmp_path / name)
+        if name.startswith("g."):
+            found = jaxeig.load(tmp_path / name)
+        elif directed:
+            found = jaxeig.load(tmp_path / name, directed=True, weight=True)
+        else:
+            found = load_or_settle(tmp_path / name, format="edges", weight=True)
+        nodes = {str(node): node for node in graph}
+        expected = nx.to_numpy_array(graph, [nodes[str(label)] for label in found.labels]).T
+        np.testing.assert_array_equal(dense_matrix(found), expected, name)
