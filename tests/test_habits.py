@@ -95,7 +95,7 @@ def without_x64():
     ],
 )
 def test_a_number_that_float32_cannot_hold_draws_a_warning(build, small, without_x64):
-    with pytest.warns(UserWarning, match="outside the range of float32.*jax_enable_x64"):
+    with pytest.warns(UserWarning, match=r"outside the range of float32.*jax_enable_x64"):
         build(small)
 
 

@@ -193,6 +193,8 @@ def test_a_well_mixed_matrix_is_irreducible_only_if_it_is(cut, shuffled):
     gradient, pair = solve(padded(networks.directed(pairs, N).plus_diagonal(0.0)))
     assert_holds(pair, 12)
     assert (pair.vector > 0).sum() == (half if cut == "both ways" else N)
+    eager = dominant_eigenpair(SparseTensor(*networks.directed(pairs, N).plus_diagonal(0.0)))
+    np.testing.assert_allclose(eager.vector, pair.vector, rtol=1e-9)
     assert (gradient[len(rows) :][:N] > 0).sum() == (N if cut == "none" else half)
 
 

@@ -154,7 +154,7 @@ def test_refusals(load, text, options, message):
 
 def test_max_size(load):
     text = "a b\nb c\n" + " ".join(["a", *map(str, range(500))])
-    with pytest.raises(ValueError, match="Order 501 .*--max-size"):
+    with pytest.raises(ValueError, match=r"Order 501 .*--max-size"):
         jaxeig.dominant_eigenvalue(load("t.txt", text))
     with pytest.warns(UserWarning, match="dropped 1 of 3 edges"):
         graph = load("t.txt", text, max_size=25)

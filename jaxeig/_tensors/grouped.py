@@ -49,13 +49,17 @@ class GroupedTensor(AbstractEntryTensor):
         return super()._add(totals, self.rows)
 
     def _inspect(self) -> Inspection:
-        return super()._inspect()._replace(blocks_known=self._plainly_connected())
+        return (
+            super()
+            ._inspect()
+            ._replace(blocks_known=self._plainly_connected(jnp.ones(self.dim, bool)))
+        )
 
-    def _plainly_connected(self) -> Bool[Array, ""]:
-        """Whether a short search shows the tensor to be irreducible, as a well-mixed one is.
+    def _plainly_connected(self, present: Mask) -> Bool[Array, ""]:
+        """Whether a short search shows these nodes to be one block, as well-mixed ones are.
 
-        It grows the sets that reach a node and that the node reaches, through a few links of each
-        row. One pass through all the links then has to bring in the rest.
+        No link may touch another node. It grows the sets that reach a node and that the node
+        reaches, through a few links of each row. One pass through all has to bring in the rest.
         """
         nodes, rows = node_numbers(self.dim), self.rows[:, None]
         ends = jnp.where(self.values > 0, self.columns[0], rows)
@@ -78,8 +82,8 @@ class GroupedTensor(AbstractEntryTensor):
             down, up, rounds = carry
             return (rounds < _MOST_ROUNDS) & ~(down.all() & (up.sum() > self.dim * 9 // 10))
 
-        root = nodes == counts.argmax()
-        down, up, _ = lax.while_loop(growing, grow, (root, root, jnp.int32(0)))
+        start = ~present | (nodes == jnp.where(present, counts, 0).argmax())
+        down, up, _ = lax.while_loop(growing, grow, (start, start, jnp.int32(0)))
         return down.all() & reach(up, take(up, rows), ends).all()
 
 

@@ -19,6 +19,7 @@ from .adjusted import AdjustedTensor
 from .base import AbstractTensor, Inspection, Rounding
 from .dense import DenseTensor
 from .edges import Labels
+from .grouped import GroupedTensor
 from .hypergraph import Hypergraph
 from .labelled import LabelledMatrix
 from .mixed import MixedEdges
@@ -43,11 +44,12 @@ class PaddedTensor(AdjustedTensor):
         return _with(self, base=self.base._arranged())
 
     def _inspect(self) -> Inspection:
-        return self.base._inspect()._replace(
-            blocks=self.blocks,
-            blocks_known=self.blocks_known,
-            apart=self.apart,
-            present=self.present,
+        known, apart = self.blocks_known, self.apart
+        if isinstance(self.base, GroupedTensor):
+            known = apart = self.base._plainly_connected(self.present)
+        found = self.base._inspect()
+        return found._replace(
+            blocks=self.blocks, blocks_known=known, apart=apart, present=self.present
         )
 
     def _rounding(self) -> Rounding:
@@ -129,12 +131,13 @@ def _padded_entries(tensor: SparseTensor) -> AbstractTensor:
     )
     if indices.size and not (indices.min() >= 0 and indices.max() < tensor.dim):
         return tensor  # the solver reports that
+    count = _standard(len(values), *_TERMS)
+    filler = np.full((count - len(values), tensor.order), n - 1, np.int32)  # sorted rows stay so
+    base = _with(tensor, indices=np.r_[indices, filler], values=extended(values, count), dim=n)
+    if base._repays_grouping():  # it may well be so mixed that a glance shows it to be connected
+        return _marked(base, np.zeros(tensor.dim), False, False)
     live: Any = indices[_is_positive(values)].T
     labels, apart = searches.blocks(Links(live[0], live[1:]), tensor.dim)
-    # Consecutive additions to one row would wait for each other, so the zeros go round the rows.
-    rows = np.arange(_standard(len(values), *_TERMS) - len(values), dtype=np.int32) % n
-    indices = np.concatenate([indices, np.repeat(rows[:, None], tensor.order, axis=1)])
-    base = _with(tensor, indices=indices, values=extended(values, len(indices)), dim=n)
     return _marked(base, labels, True, apart)
 
 

@@ -53,9 +53,11 @@ class SparseTensor(AbstractEntryTensor):
     def _in_range(self) -> Bool[Array, ""]:
         return ((self.indices >= 0) & (self.indices < self.dim)).all()
 
+    def _repays_grouping(self) -> bool:
+        return len(self.values) >= max(_FEWEST_GROUPED, 2 * WIDTH * self.dim)
+
     def _arranged(self) -> AbstractEntryTensor:
-        worthwhile = len(self.values) >= max(_FEWEST_GROUPED, 2 * WIDTH * self.dim)
-        return grouped(self) if worthwhile and is_local(self) else self
+        return grouped(self) if self._repays_grouping() and is_local(self) else self
 
     def _describe_fault(self) -> str | None:
         indices, values = np.asarray(self.indices), np.asarray(self.values)
