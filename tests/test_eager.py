@@ -154,6 +154,7 @@ def test_programs_give_their_mappings_back(limit, transform, monkeypatch):
     if limit == "count":
         monkeypatch.setattr(programs, "MOST_PROGRAMS", 2)
     else:
-        monkeypatch.setattr(programs, "_MAPPINGS_SHARE", 0)
+        monkeypatch.setattr(programs, "_CROWDED", 0)
+        monkeypatch.setattr(programs, "_FEWEST_PROGRAMS", 1)
         monkeypatch.setattr(programs, "_COMPILING", 0)
     assert max(map(mappings_after, range(4, 12))) - second < 3 * (second - first)

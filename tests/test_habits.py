@@ -72,6 +72,12 @@ def test_a_users_products_are_traced_at_the_highest_precision():
     assert products and all("HIGHEST" in line for line in products)
 
 
+def test_centrality_keeps_the_dtype_of_a_users_tensor(without_x64):
+    assert jaxeig.centrality(Product(jnp.ones((3, 3)))) == pytest.approx(
+        dict.fromkeys(range(3), 1 / 3)
+    )
+
+
 def test_the_bracket_allows_for_two_divisions_that_are_two_ulps_off():
     zero, one = jnp.zeros(1, "float32"), np.ones(1, "float32")
     high = one + 4 * np.spacing(one)

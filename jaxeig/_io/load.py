@@ -1,13 +1,9 @@
 """`load`: choose a reader, and name the file in whatever goes wrong."""
 
-import csv
 import gzip
 import importlib
 import os
-import struct
 import warnings
-import zipfile
-import zlib
 from collections.abc import Sequence
 from numbers import Integral
 from pathlib import Path
@@ -31,11 +27,6 @@ READERS = {
 _ENDINGS = {name: name for name in READERS} | {"json": "hif", "mm": "mtx", "sptensor": "tns"}
 _ENDINGS |= {"edgelist": "edges", "net": "pajek", "paj": "pajek", "hmetis": "hgr"}
 _ENDINGS |= dict.fromkeys(["csv", "tsv", "txt", "dat", "xlsx", "xlsm"], "table")
-# What the libraries' readers raise on a damaged file.
-_DAMAGE = (
-    *(EOFError, gzip.BadGzipFile, zipfile.BadZipFile, zlib.error, struct.error, csv.Error),
-    *(OverflowError, RecursionError, LookupError, SyntaxError, NotImplementedError, OSError),
-)
 _LONGEST_MESSAGE = 400
 
 
@@ -95,7 +86,9 @@ def read(path: Path, options: Options) -> Loaded:
         raise ValueError(f"{path}: {_one_line(str(error))}.") from error
     except MemoryError as error:
         raise ValueError(f"{path}: it does not fit in memory, or is damaged.") from error
-    except _DAMAGE as error:
+    except Warning:  # one that the user has made an error
+        raise
+    except Exception as error:  # the libraries' readers raise all kinds on a damaged file
         cause = _one_line(repr(error))
         raise ValueError(f"{path}: it is damaged or not in this format ({cause}).") from error
     for message in messages:

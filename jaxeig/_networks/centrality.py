@@ -1,5 +1,6 @@
 """Eigenvector centrality, by label."""
 
+import contextlib
 import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -20,6 +21,20 @@ from .._tensors.base import AbstractExplicitTensor, AbstractTensor, Vector
 from .._tensors.convert import as_tensor
 from .._tensors.padded import padded, unlabelled
 
+_APART = "To score each component on its own, pass per_component=True (--per-component)."
+_DISCONNECTED = (
+    "The network is disconnected: {} are in components other than the dominant one, and score "
+    f"zero. {_APART}"
+)
+_TIED = (
+    "The network is disconnected, and several components tie for the greatest eigenvalue. The "
+    f"choice among them is arbitrary: {{}} score zero. {_APART}"
+)
+_ACYCLIC = (
+    "The network is acyclic. No node feeds back to itself, so the choice of scores is arbitrary, "
+    "and eigenvector centrality says little."
+)
+
 
 def centrality(network: Any, *, per_component: bool = False) -> dict[Hashable, float]:
     """Score each node by its component of the dominant eigenvector.
@@ -36,7 +51,7 @@ def centrality(network: Any, *, per_component: bool = False) -> dict[Hashable, f
     Returns:
         `{label: score}` in the order of the labels. The scores sum to 1.
     """
-    with jax.enable_x64(True if _takes_float64(network) else jax.config.read("jax_enable_x64")):
+    with jax.enable_x64(True) if _takes_float64(network) else contextlib.nullcontext():
         tensor = _widened(as_tensor(network))
         bare = unlabelled(prepare(tensor))
         problem, validity = pose((padded(bare) if is_eager(bare) else bare)._arranged(), None)
@@ -50,8 +65,11 @@ def centrality(network: Any, *, per_component: bool = False) -> dict[Hashable, f
         raise_on_failure(None, result, bare)
         scores = np.asarray(_shares(x, blocks if per_component else None), float)[: tensor.dim]
     count = len(np.unique(np.asarray(blocks.labels)[: tensor.dim]))
-    if doubt := _doubt(scores, count, tied, bool(np.any(np.asarray(problem.inspection.row_sums)))):
-        warnings.warn(doubt, stacklevel=2)
+    if count == tensor.dim > 1 and np.asarray(problem.inspection.row_sums).any():
+        warnings.warn(_ACYCLIC, stacklevel=2)
+    elif count > 1 and not per_component and (tied or not scores.all()):
+        zeros = f"{(scores == 0).sum():,} of {tensor.dim:,} nodes"
+        warnings.warn((_TIED if tied else _DISCONNECTED).format(zeros), stacklevel=2)
     return dict(zip(labels_of(tensor), scores.tolist(), strict=True))
 
 
@@ -88,24 +106,3 @@ def _shares(x: Wide, blocks: Blocks | None) -> Vector:
     top = blocks.max(jnp.where(x.mantissa > 0, x.exponent, ZERO_EXPONENT))
     scores = ldexp(x.mantissa, x.exponent - top)
     return scores / blocks.sum(scores)
-
-
-def _doubt(scores: np.ndarray, blocks: int, tied: bool, coupled: bool) -> str | None:
-    zeros = f"{(scores == 0).sum():,} of {len(scores):,} nodes"
-    apart = "To score each component on its own, pass per_component=True (--per-component)."
-    if blocks == len(scores) > 1 and coupled:
-        return (
-            "The network is acyclic, so no node feeds back to itself and eigenvector centrality "
-            f"means little: the choice of scores is arbitrary, and {zeros} score zero."
-        )
-    if tied and blocks > 1:
-        return (
-            "The network is disconnected, and several components tie for the greatest eigenvalue. "
-            f"The choice among them is arbitrary: {zeros} score zero. {apart}"
-        )
-    if blocks > 1 and not scores.all():
-        return (
-            f"The network is disconnected: {zeros} are in components other than the dominant one, "
-            f"and score zero. {apart}"
-        )
-    return None

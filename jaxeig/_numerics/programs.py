@@ -30,7 +30,9 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 MOST_PROGRAMS = 96
-_MAPPINGS_SHARE = 0.4  # of the system's limit, above which half of the programs are dropped
+_FEWEST_PROGRAMS = 12  # enough for the stages of one solve or allocation
+# Shares of the system's limit on mappings, above which half of the programs are dropped, or all.
+_CROWDED, _FULL = 0.4, 0.8
 _COMPILING = 0.1  # seconds, from which a call may have compiled something
 
 # With these XLA compiles about five times faster, and the program runs three to five times slower.
@@ -99,13 +101,12 @@ def jit(function: Callable[P, T], busy: bool = False) -> Callable[P, T]:
         with _lock:
             program = _programs.pop(signature, None) or _Program(signature, leaves)
             _programs[signature] = program
-            while len(_programs) > MOST_PROGRAMS:
-                _programs.popitem(last=False)
+        _keep_the_newest(MOST_PROGRAMS)
         start = time.perf_counter()
         with jax.core.eval_context() if eager else contextlib.nullcontext():
             output = program(arrays)
-        if time.perf_counter() - start > _COMPILING and _mappings_run_short():
-            _drop_the_older_half()
+        if time.perf_counter() - start > _COMPILING:
+            _make_room()
         return output
 
     return cast(Callable[P, T], call)
@@ -163,15 +164,22 @@ def _is_an_option(name: str) -> bool:
     return False
 
 
-def _mappings_run_short() -> bool:
+def _share_of_mappings() -> float:
     with contextlib.suppress(OSError, ValueError):
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
-        return Path("/proc/self/maps").read_bytes().count(b"\n") > _MAPPINGS_SHARE * limit
-    return False
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
+    return 0
 
 
-def _drop_the_older_half() -> None:
+def _make_room() -> None:
+    share = _share_of_mappings()
+    kept = 0 if share > _FULL else max(len(_programs) // 2, _FEWEST_PROGRAMS)
+    if share > _CROWDED and len(_programs) > kept:
+        _keep_the_newest(kept)
+        gc.collect()
+
+
+def _keep_the_newest(count: int) -> None:
     with _lock:
-        for _ in range((len(_programs) + 1) // 2):
+        while len(_programs) > count:
             _programs.popitem(last=False)
-    gc.collect()

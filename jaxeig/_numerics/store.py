@@ -102,9 +102,9 @@ def _setting() -> bytes:
 def _installation() -> bytes:
     """A digest of this package's source, the libraries' versions and the processor."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    processor = [platform.node(), platform.machine()]
+    processor = platform.node()  # where its features are not listed
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
-        processor.append(next((line for line in lines if line.startswith(("flags", "Feat"))), ""))
+        processor = next((line for line in lines if line.startswith(("flags", "Feat"))), processor)
     names = repr((sys.version, [version(name) for name in _LIBRARIES], processor))
     return _digest(names.encode(), *(source.read_bytes() for source in sources))
 

@@ -90,11 +90,8 @@ def trimmed(output: T, tensor: AbstractTensor) -> T:
     """What was found for the padded tensor, with every vector cut to this one's nodes."""
 
     def cut(leaf: Any) -> Any:
-        if leaf.ndim == 0 or len(leaf) == tensor.dim:
-            return leaf
-        return jax.device_put(
-            np.asarray(leaf)[: tensor.dim], leaf.device if leaf.committed else None
-        )
+        whole = leaf.ndim == 0 or len(leaf) == tensor.dim
+        return leaf if whole else jax.device_put(np.asarray(leaf)[: tensor.dim])
 
     return jax.tree.map(cut, output)
 
