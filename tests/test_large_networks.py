@@ -14,7 +14,7 @@ from stress_sparse import padded, solve, verdict
 
 import jaxeig
 from jaxeig import Homotopy, Hypergraph, SparseTensor, dominant_eigenpair, dominant_eigenvalue
-from jaxeig._linear.host import factors, fill
+from jaxeig._linear.host import core, factors, fill, solves, system
 from jaxeig._linear.host.solves import solve_pinned
 from jaxeig._linear.host.system import Extent, Plan
 from jaxeig._linear.operators import Entries
@@ -162,6 +162,32 @@ def test_the_host_takes_any_right_hand_side(size, fills):
         solution, converged = solve_pinned(matrix, np.ones(n, bool), plan, rhs, False, False)
     np.testing.assert_allclose(solution, size / 16 if size < np.inf else np.nan, rtol=1e-11)
     assert converged and not fills
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+def test_factors_around_a_dense_core(transpose):
+    indices, values, n = seeded(networks.tendrils, 600)
+    network = networks.directed(indices, n, np.random.default_rng(0).random(len(values)))
+    matrix = _dominant(network)  # so dominant that a solution falls by four decades a link
+    reduction, sides = core.Reduction(matrix), np.eye(n)[:, :2]
+    solution = core.CoreFactors(reduction).solve(sides, transpose)
+    assert reduction.size < n / 2 and 0 < solution.min() < 1e-100
+    matrix = matrix.T if transpose else matrix
+    assert (abs(matrix @ solution - sides) <= 1e-14 * (abs(matrix) @ solution)).all()
+
+
+def test_a_stalled_iteration_turns_to_a_dense_core(monkeypatch):
+    cores, whole = [], core.CoreFactors
+    monkeypatch.setattr(factors, "_SLOW", 0)
+    monkeypatch.setattr(factors, "CoreFactors", lambda part: cores.append(part) or whole(part))
+    monkeypatch.setattr(solves, "_MOST_PASSES", 0)  # no iteration then converges
+    monkeypatch.setattr(system, "_WORK_A_PRODUCT", 1)
+    monkeypatch.setattr(system, "_WORK_A_LEVEL", 0)
+    indices, values, n = seeded(networks.well_mixed, degree=5)
+    rates = values * 10 ** np.random.default_rng(1).uniform(-10, 10, len(values))
+    leaving = np.bincount(indices[:, 1], rates, n)
+    assert verdict(networks.directed(indices, n, rates).plus_diagonal(-leaving), 1e-11) == "right"
+    assert len(cores) > 1
 
 
 def test_an_acyclic_graph_does_not_fill_in(fills):

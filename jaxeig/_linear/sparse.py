@@ -34,7 +34,7 @@ class SparseLU(AbstractLinearSolver):
 
     def is_complete(self) -> Bool[Array, ""]:
         """Whether the last matrix was factorised whole."""
-        return self.plan.extent == int(Extent.COMPLETE)
+        return self.plan.extent >= int(Extent.COMPLETE)
 
     def solve_bordered(
         self, matrix: Operator, rhs: Vector, free: Mask, border: Border, rtol: Float[Array, ""]

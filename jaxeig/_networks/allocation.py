@@ -178,12 +178,10 @@ def _search(
 ) -> Allocation:
     problem, validity = pose(tensor, None)
     blocks = partition(tensor, problem.inspection)
-    network, objective, validity = _set_out(
-        problem, blocks, name, goal, cost, cap, effect, validity
-    )
-    return _report(
-        search(network._replace(tensor=tensor), objective, options, validity), cost, validity
-    )
+    terms = name, goal, cost, cap, effect
+    network, objective, validity = _set_out(problem, blocks, *terms, validity)
+    state = search(network._replace(tensor=tensor), objective, options, validity)
+    return _report(state, cost, validity)
 
 
 @jit

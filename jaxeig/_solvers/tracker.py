@@ -98,9 +98,8 @@ def track(system: System, start: Point, goal: Goal) -> Tracked:
         progress = Progress(residual, share, now.steps, now.newton_steps, patient, may_reseed)
         course, dt, rewind = state.course.steer(goal, progress)
         course, rewind = select(sighting, state.course, course), rewind | sighting
-        height = _first_height(system, found.ratios).where(
-            sighting & system.free, state.start.height
-        )
+        first = _first_height(system, found.ratios)
+        height = first.where(sighting & system.free, state.start.height)
         state = state._replace(start=Point(state.start.x, height), sighting=jnp.array(False))
         # Solve only as closely as Newton's method can use, and never worse than 0.01 in any row.
         size = jnp.maximum(residual, goal.aim)

@@ -171,7 +171,9 @@ def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows, places = np.unique(table, axis=0, return_inverse=True)
         return rows, places.ravel()
     shape = (base,) * table.shape[1]
-    keys, places = np.unique(np.ravel_multi_index(tuple(table.T), shape), return_inverse=True)
+    keys, places = np.unique(
+        np.ravel_multi_index(tuple(table.T.astype(np.int64)), shape), return_inverse=True
+    )
     return np.stack(np.unravel_index(keys, shape), axis=1), places
 
 

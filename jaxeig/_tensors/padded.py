@@ -121,14 +121,10 @@ def _is_positive(values: np.ndarray) -> np.ndarray:
 
 
 def _padded_entries(tensor: SparseTensor) -> AbstractTensor:
-    indices, values, n = (
-        np.asarray(tensor.indices),
-        np.asarray(tensor.values),
-        _standard(tensor.dim, *_NODES),
-    )
+    indices, values = np.asarray(tensor.indices), np.asarray(tensor.values)
     if indices.size and not (indices.min() >= 0 and indices.max() < tensor.dim):
         return tensor  # the solver reports that
-    count = _standard(len(values), *_TERMS)
+    n, count = _standard(tensor.dim, *_NODES), _standard(len(values), *_TERMS)
     filler = np.full((count - len(values), tensor.order), n - 1, np.int32)  # sorted rows stay so
     base = _with(tensor, indices=np.r_[indices, filler], values=extended(values, count), dim=n)
     if base._repays_grouping():  # it may well be so mixed that a glance shows it to be connected
@@ -139,15 +135,9 @@ def _padded_entries(tensor: SparseTensor) -> AbstractTensor:
 
 
 def _padded_hypergraph(graph: Hypergraph) -> PaddedTensor:
-    weights, loops, n = (
-        np.asarray(graph.weights),
-        np.asarray(graph._loops),
-        _standard(graph.dim, *_NODES),
-    )
-    spare, count = (
-        len(weights),
-        _standard(len(weights) + 1, *_TERMS),
-    )  # the first added weight, and all
+    weights, loops = np.asarray(graph.weights), np.asarray(graph._loops)
+    spare = len(weights)  # the first of the added weights, which are zero
+    n, count = _standard(graph.dim, *_NODES), _standard(spare + 1, *_TERMS)
     length = max(n, _standard(loops.shape[1], *_NODES))
     if isinstance(graph._edges, UniformEdges):
         places = tuple(np.resize(np.asarray(nodes), count) for nodes in graph._edges.places)
@@ -170,7 +160,7 @@ def _padded_lanes(edges: MixedEdges, weights: int) -> MixedEdges:
     """What is added goes to the extra edge. A lane costs as much as length² terms."""
     (length, lanes), extra = edges.rows.shape, len(edges.sizes) - 1
     lanes = _standard(lanes, *(max(terms // length**2, 1) for terms in _TERMS))
-    last = weights - 1  # which takes over the weights that add to no edge
+    merged, last = np.asarray(edges.merged), weights - 1  # the extra edge is always the last
     return _with(
         edges,
         rows=extended(edges.rows, lanes),
@@ -178,8 +168,6 @@ def _padded_lanes(edges: MixedEdges, weights: int) -> MixedEdges:
         sources=extended(edges.sources, lanes),
         targets=extended(edges.targets, lanes),
         sizes=extended(edges.sizes, weights, 1),
-        merged=extended(
-            np.where(np.asarray(edges.merged) < extra, edges.merged, last), weights, last
-        ),
+        merged=extended(np.where(merged < extra, merged, last), weights, last),
         repeats=max(8, 2 ** (edges.repeats - 1).bit_length()),
     )

@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spilu, splu
 
 from ..._numerics.searches import rows_of
+from .core import CoreFactors, Reduction
 from .fill import Cost, estimate, undirected
 
 # Wide panels and relaxed supernodes only slow down matrices as sparse as a network's.
@@ -22,6 +23,8 @@ _SETTINGS: dict[str, Any] = {
     "panel_size": 1,
     "options": {"SymmetricMode": True, "Equil": False},
 }
+_SLOW = 1e10  # flops, which take SuperLU seconds
+_LAPACK_SPEED = 4  # over SuperLU's, allowing for an estimate that is several times too high
 _HUB = 10  # times √n, the degree from which a node goes last: minimum degree is quadratic in it
 _MOSTLY_ACYCLIC = 0.25  # the share of links between components from which they are ordered apart
 
@@ -76,11 +79,26 @@ class Pattern:
             return Factors(self.matrix, order.take(np.argsort(ranks, kind="stable")))
         return None
 
+    def factorise_around_core(self) -> CoreFactors | None:
+        """The factors, if SuperLU would be slow, LAPACK faster, and the core fits in memory."""
+        flops = self._least_flops()
+        if flops < _SLOW:
+            return None
+        reduction = Reduction(self.matrix)
+        entries = float(reduction.size) ** 2
+        cost = Cost(entries, 2 / 3 * reduction.size * entries, reduction.size)
+        return CoreFactors(reduction) if cost.within(_LAPACK_SPEED * flops) else None
+
     def degrees(self) -> np.ndarray:
         """Each node's neighbours, in either direction."""
         return np.diff(self._graph.indptr) - 1
 
-    def least_flops(self) -> float:
+    def work(self) -> float:
+        """Of the faster factors, in SuperLU's flops. A core has about a third of the nodes."""
+        flops, core = self._least_flops(), len(self._labels) / 3
+        return min(flops, max(_SLOW, 2 / 3 * core**3 / _LAPACK_SPEED))
+
+    def _least_flops(self) -> float:
         return min(self._whole.flops, self._apart[0].flops if self.crossing.any() else np.inf)
 
     @functools.cached_property

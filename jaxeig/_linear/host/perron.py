@@ -14,11 +14,10 @@ from scipy.sparse.linalg import ArpackError, eigs
 
 from ..._numerics.searches import rows_of
 from ..base import shift_for
-from .factors import Factors
 from .inverse import FLOOR, TOP, inverse_iteration
 from .paths import strongest_paths
 from .solves import NEGLIGIBLE, solve_each
-from .system import Groups, Inverse, Plan, System
+from .system import AnyFactors, Groups, Inverse, Plan, System
 
 _RANGE = np.log(TOP) - np.log(FLOOR)  # the depth of tail that one factorisation resolves
 # The solves for each shift. A new shift costs a factorisation, or else one trip of the tracker.
@@ -121,7 +120,7 @@ def _with_tail(system: System, found: _Found, reach: float) -> _Found:
     return found._replace(outcome=Outcome.ROUGH, tail=tail)
 
 
-def _fed(system: System, factors: Factors | None) -> _Found:
+def _fed(system: System, factors: AnyFactors | None) -> _Found:
     z = factors.solve(system.outside) if factors else None
     if z is not None and ((z >= 0) & (z < np.inf)).all():
         outcome = Outcome.ROUGH if z.min() >= FLOOR else Outcome.AGAIN

@@ -16,10 +16,12 @@ from scipy.sparse.csgraph import dijkstra
 
 from ..._numerics.searches import rows_of
 from ..base import shift_for
+from .core import CoreFactors
 from .factors import Factors, Pattern, kept
 
 T = TypeVar("T")
 Inverse = Callable[[np.ndarray, bool], np.ndarray]
+AnyFactors = Factors | CoreFactors
 
 # In the estimate's flops for each entry, about what Newton's method spends on iterations for each
 # step of the graph's depth. No graph counts as shallower than the second number.
@@ -39,6 +41,7 @@ class Extent(enum.IntEnum):
     DIAGONAL = 1
     STRONG = 2
     COMPLETE = 3
+    CORE = 4  # complete too, with a dense core
 
 
 class Plan(NamedTuple):
@@ -81,7 +84,7 @@ class System:
     def __init__(self, matrix: Any, free: np.ndarray, plan: Plan, eager: bool) -> None:
         self.nodes = plan.order[free.take(plan.order)]
         self._plan, self._extent, self._eager = plan, Extent(int(plan.extent)), eager
-        self._factors: Factors | None = None
+        self._factors: AnyFactors | None = None
         n, count = len(free), len(self.nodes)
         own, places = np.arange(count, dtype=np.int32), np.full(n + 1, -1, np.int32)
         places[self.nodes] = own
@@ -124,7 +127,7 @@ class System:
 
     def plan(self) -> Plan:
         order = self._plan.order
-        if self._factors and self._plan.extent != Extent.COMPLETE:
+        if isinstance(self._factors, Factors) and self._plan.extent != Extent.COMPLETE:
             others = np.flatnonzero(self.spread(0, outside=1))
             order = np.append(self.nodes.take(self._factors.order()), others)
         return Plan(order, self._extent)
@@ -133,12 +136,15 @@ class System:
         """Whether an iteration on the diagonal alone has failed."""
         return self._extent == Extent.STRONG
 
-    def factors(self) -> Factors | None:
+    def factors(self) -> AnyFactors | None:
         """The complete factors, if the plan is for those."""
         if not np.isfinite(self.matrix.data).all():
             raise OverflowError
         if self._extent == Extent.COMPLETE and not self._factors:
             self._factors = self._factorised(lambda: Factors(self.matrix, None, ordered=True))
+        elif self._extent == Extent.CORE and not self._factors:
+            self._extent = Extent.STRONG
+            self._complete(np.inf)
         elif self._extent == Extent.UNDECIDED:
             self._extent = Extent.DIAGONAL
             work = np.inf if self._eager else _WORK_A_LEVEL * self.matrix.nnz
@@ -160,7 +166,7 @@ class System:
             factors = self._complete(_WORK_A_PRODUCT * _PLAIN_PRODUCTS * self.matrix.nnz)
         if factors:
             return attempt(factors.solve, 0)
-        products = self._pattern.least_flops() / (_WORK_A_PRODUCT * self.matrix.nnz)
+        products = self._pattern.work() / (_WORK_A_PRODUCT * self.matrix.nnz)
         products = int(np.clip(products, _FEWEST_PRODUCTS, _MOST_PRODUCTS))
         found, converged = attempt(self._strong_inverse, products)
         factors = None if converged else self._complete(np.inf)
@@ -176,13 +182,14 @@ class System:
         distances = dijkstra(abs(self.matrix), indices=root, unweighted=True)
         return distances[np.isfinite(distances)].max()
 
-    def _complete(self, flops: float) -> Factors | None:
-        factors = self._factorised(lambda: self._pattern.factorise(flops))
-        if factors:
-            self._extent, self._factors = Extent.COMPLETE, factors
+    def _complete(self, flops: float) -> AnyFactors | None:
+        pattern = self._pattern
+        around_core = self._factorised(pattern.factorise_around_core) if flops == np.inf else None
+        if factors := around_core or self._factorised(lambda: pattern.factorise(flops)):
+            self._extent, self._factors = Extent.CORE if around_core else Extent.COMPLETE, factors
         return factors
 
-    def _factorised(self, factorise: Callable[[], Factors | None]) -> Factors | None:
+    def _factorised(self, factorise: Callable[[], T | None]) -> T | None:
         try:
             return factorise()
         except MemoryError:  # others have taken it
