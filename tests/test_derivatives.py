@@ -103,10 +103,14 @@ def test_grad_of_vmap_of_scan_in_a_module():
 
 
 def test_new_values_never_recompile(caplog):
-    dominant_eigenpair(TENSOR)
+    solve = jax.jit(dominant_eigenpair)
+    for tensor in (TENSOR, 0 * TENSOR):  # between them, these reach every stage
+        dominant_eigenpair(tensor)
+    solve(np.asarray(TENSOR))
     with jax.log_compiles():
         for tensor in (2 * TENSOR, problems.example_2(), 0 * TENSOR):
             dominant_eigenpair(tensor, jaxeig.Homotopy())
+            solve(np.asarray(tensor))
         assert "Compiling" not in caplog.text
         jax.jit(lambda x: x + 1)(1.0)
         assert "Compiling" in caplog.text

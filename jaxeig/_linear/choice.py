@@ -40,8 +40,7 @@ def form_for(solver: AbstractLinearSolver, tags: Tags) -> Form:
     return Form.STORED if tags.dense or tags.dim <= COLUMNS_AT_ONCE else Form.PRODUCTS
 
 
-def choose(method: Method, tags: Tags) -> AbstractLinearSolver:
-    """A solver that has seen no matrix yet."""
+def check_method(method: Method, tags: Tags) -> None:
     if method == "sparse" and not tags.listed:
         raise ValueError(
             'linear_solver="sparse" needs a SparseTensor or a Hypergraph, of up to 2**27 links. '
@@ -52,6 +51,11 @@ def choose(method: Method, tags: Tags) -> AbstractLinearSolver:
             f'linear_solver="dense" takes up to {_MOST_DENSE_NODES:,} nodes, not {tags.dim:,}. '
             'Use "auto".'
         )
+
+
+def choose(method: Method, tags: Tags) -> AbstractLinearSolver:
+    """A solver that has seen no matrix yet."""
+    check_method(method, tags)
     if method == "krylov":
         return Krylov.unordered(tags.dim)
     if method == "dense" or (method == "auto" and (tags.dense or tags.dim <= _DENSE_NODES)):

@@ -186,7 +186,8 @@ def _search(
 
 @jit
 def _search_whole(*arguments: Any) -> Allocation:
-    return unchecked(_search, *_without_derivative(arguments))
+    arrays, static = eqx.partition(arguments, eqx.is_array)
+    return unchecked(_search, *eqx.combine(_without_derivative(arrays), static))
 
 
 @stage

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool
 
 from .._blocks import partition
 from .._bracket import plain_bracket
-from .._linear.choice import Method
+from .._linear.choice import Method, check_method
 from .._numerics.batches import unless
 from .._numerics.graph import Blocks
 from .._numerics.programs import stage
@@ -87,6 +87,8 @@ class Homotopy(AbstractSolver):
         return by_precision(self.rtol, problem.diagonal.dtype, double=1e-11, single=1e-3)
 
     def _solve(self, problem: Problem) -> Answer:
+        if self.linear_solver != "auto":  # refuse it whether or not these values come to need it
+            check_method(self.linear_solver, problem.tensor._tags())
         return self._solve_blocks(problem, partition(problem.tensor, problem.inspection))
 
     def _solve_blocks(self, problem: Problem, blocks: Blocks) -> Answer:
