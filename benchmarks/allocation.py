@@ -1,53 +1,135 @@
-"""`allocate` beside CVXPY with Clarabel, on random tensors of order 3 with 20 entries a node.
+"""`allocate` beside CVXPY with Clarabel, then its gradient and its budget curves.
 
-python benchmarks/allocation.py
+    python benchmarks/allocation.py [SECTION ...]
+
+The power grid needs `JAXEIG_DATA`. The budget is a twentieth of the nodes.
 """
+
+import resource
+import sys
+import warnings
 
 import convex
 import jax
+import jax.numpy as jnp
+import networks
 import numpy as np
 import problems
-from timing import compiled, header, print_setting, row, seconds, show
+from plans import NAMES
+from timing import compiled, header, medians, print_setting, row, seconds, show
 
 import jaxeig
 
 jax.config.update("jax_enable_x64", True)
+_PEER_LIMIT = 300  # seconds
+_BESIDE = "jaxeig", "Clarabel", "ratio", "difference", "Newton steps", "first call"
+
+
+def random_order_three(n, rng):
+    tensor = problems.random_sparse(3, n, 20 * n)
+    return networks.Network(np.asarray(tensor.indices), np.asarray(tensor.values), n)
+
+
+def drawn(kind, n):
+    network = kind(n, np.random.default_rng(0))
+    return network, f"{kind.__name__.replace('_', ' ')}, {network.dim:,}"
+
+
+def beside_clarabel(kind, n, effects=NAMES, rtol=None):
+    network, name = drawn(kind, n)
+    tensor, budget = jaxeig.SparseTensor(*network), network.dim / 20
+    for effect in effects:
+        first, found = seconds(lambda: jaxeig.allocate(tensor, budget, effect=effect, rtol=rtol))
+        runs = (
+            seconds(lambda: jaxeig.allocate(tensor, budget, effect=effect, rtol=rtol))
+            for _ in "123"
+        )
+        ours = np.median([time for time, _ in runs])
+        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        problem = convex.programme(
+            convex.Terms.of_entries(*network), budget=budget, effect=effect
+        ).problem
+        limits = {"tol_gap_rel": rtol, "tol_gap_abs": rtol, "tol_feas": rtol} if rtol else {}
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                difference = found.value - problem.solve(
+                    "CLARABEL", time_limit=_PEER_LIMIT, **limits
+                )
+            except convex.cp.SolverError:
+                row(
+                    name,
+                    effect,
+                    show(ours),
+                    "failed",
+                    "",
+                    "",
+                    found.stats["newton_steps"],
+                    show(first),
+                )
+                continue
+        assert rtol or problem.status != "optimal" or abs(difference) < 1e-4
+        theirs = problem.solver_stats.solve_time  # without CVXPY's own set-up
+        cells = show(ours), show(theirs), f"{theirs / ours:.1f}", f"{difference:.0e}"
+        row(name, effect, *cells, found.stats["newton_steps"], show(first))
+    return memory
+
+
+def spatial():
+    header("network, nodes", "effect", *_BESIDE)
+    for n in (2000, 10_000):
+        for kind in (networks.roads, networks.weighted_lattice, networks.mesh):
+            beside_clarabel(kind, n)
+    if problems.data_folder():
+        beside_clarabel(networks.power_grid, 0)
+
+
+def others():
+    header("network, nodes", "effect", *_BESIDE)
+    beside_clarabel(random_order_three, 1000)
+    beside_clarabel(networks.well_mixed, 1000)
+    for kind in (networks.scale_free, networks.small_world, networks.tree, networks.queues):
+        beside_clarabel(kind, 2000, NAMES[:1])
+
+
+def large():
+    header("network, nodes", "effect", *_BESIDE)
+    memory = beside_clarabel(networks.roads, 100_000, NAMES[:1], rtol=1e-4)
+    print(f"\nBoth to a relative 1e-4. Peak memory before the peer ran: {memory:.1f} GB")
+
+
+def uses():
+    header(
+        "network, nodes",
+        "gradient of `value` / allocation",
+        "50 calls / one `vmap`",
+        "Newton steps",
+    )
+    for kind, n in ((networks.roads, 100), (networks.roads, 2000), (random_order_three, 1000)):
+        network, name = drawn(kind, n)
+
+        def solve(values, budget):
+            found = jaxeig.allocate(
+                jaxeig.SparseTensor(network.indices, values, network.dim), budget
+            )
+            return found.value, found.stats["newton_steps"]
+
+        values, budgets = jnp.asarray(network.values), jnp.linspace(1, 50, 50) * network.dim / 500
+        one, _ = compiled(solve, values, budgets[24])
+        both, _ = compiled(jax.grad(solve, (0, 1), has_aux=True), values, budgets[24])
+        curve, _ = compiled(jax.vmap(solve, (None, 0)), values, budgets)
+        alone, gradient = medians(
+            lambda: one(values, budgets[24]), lambda: both(values, budgets[24])
+        )
+        apart, separate = seconds(lambda: [one(values, budget) for budget in budgets])
+        together, (found, steps) = seconds(lambda: curve(values, budgets))
+        np.testing.assert_allclose(found, np.array(separate)[:, 0], rtol=2e-8)
+        counts = f"{np.array(separate)[:, 1].sum():.0f} against {steps.sum()}"
+        row(name, f"{gradient / alone:.2f}", f"{apart / together:.1f}", counts)
+
+
+SECTIONS = {section.__name__: section for section in (large, spatial, others, uses)}
 
 if __name__ == "__main__":
     print_setting()
-    header(
-        "nodes",
-        "effect",
-        "budget",
-        "jaxeig",
-        "relative gap",
-        "Clarabel",
-        "ratio",
-        "difference",
-        "compile",
-    )
-    for n, rtol, budgets in ((1000, None, (50, 500)), (100_000, 5e-5, (50_000,))):
-        tensor = problems.random_sparse(3, n, 20 * n)
-        for effect in ("recovery", "protection"):
-            solve, compile_time = compiled(
-                lambda t, b: jaxeig.allocate(t, b, effect=effect, rtol=rtol), tensor, 0.0
-            )
-            for budget in map(float, budgets):
-                time, found = seconds(lambda: solve(tensor, budget))
-                peer = ["not run", "", ""]
-                if n <= 1000:
-                    entries = np.asarray(tensor.indices), np.asarray(tensor.values)
-                    problem = convex.programme(*entries, n, budget=budget, effect=effect)
-                    difference = float(found.value) - problem.solve("CLARABEL")
-                    assert abs(difference) < 1e-4
-                    theirs = problem.solver_stats.solve_time  # without CVXPY's own set-up
-                    peer = [show(theirs), f"{theirs / time:.0f}", f"{difference:.0e}"]
-                row(
-                    f"{n:,}",
-                    effect,
-                    f"{budget:,.0f}",
-                    show(time),
-                    f"{found.gap / abs(found.value):.0e}",
-                    *peer,
-                    show(compile_time),
-                )
+    for name in sys.argv[1:] or SECTIONS:
+        SECTIONS[name]()

@@ -96,3 +96,37 @@ def test_it_says_how_it_read_the_file(run, tmp_path):
 def test_as_a_module():
     done = subprocess.run([sys.executable, "-m", "jaxeig", "solve"], capture_output=True, text=True)
     assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+
+
+def test_links_and_recovery_share_a_budget_with_tables_of_costs(run, tmp_path):
+    """Only the edge to 007 can be thinned, and recovery is too dear."""
+    (tmp_path / "nodes.csv").write_text("Prices\nlabel;cost;cap\n'=1+1;50;9\nb;50,5;\n007;50;9\n")
+    (tmp_path / "links.csv").write_text("source,target,cap\nb,=1+1,0\n007,b,inf\n")
+    status, out, err = run(
+        "allocate path.csv --budget 1 --effect recovery,links --cost nodes.csv --cost links=2 "
+        "--cap links.csv -o out.csv"
+    )
+    assert (status, err) == (0, "")
+    with open("out.csv") as file:
+        rows = list(csv.reader(file))
+    assert rows[0] == ["effect", "node1", "node2", "amount"] and rows[5][:3] == [
+        "links",
+        "b",
+        "'007",
+    ]
+    np.testing.assert_allclose([float(row[3]) for row in rows[1:]], [0, 0, 0, 0, 0.5], atol=1e-7)
+    worth = float(out.split("marginal worth")[1].split()[0])
+    assert worth == pytest.approx(-np.exp(-1) / 2 / (1 + np.exp(-1)) ** 0.5, rel=1e-5)
+    assert (
+        "is the input file"
+        in run("allocate path.csv --budget 1 --cap links.csv -o links.csv --force")[2]
+    )
+
+
+def test_a_table_that_leaves_nodes_out_says_so(run, tmp_path):
+    (tmp_path / "caps.csv").write_text("b,0\n")
+    _, out, err = run("allocate path.csv --target 1 --cap caps.csv --json")
+    assert "no cap of recovery for 2 of 3, such as '=1+1'" in err
+    report = json.loads(out)  # with 2 / (1 + u) = λ at both ends
+    np.testing.assert_allclose(report["amounts"], [1, 0, 1], atol=1e-4)
+    assert report["marginal_cost"] == pytest.approx(-6, rel=1e-6)

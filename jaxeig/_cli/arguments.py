@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .._io.load import READERS
-from .._networks.effects import EFFECTS
+from .._networks.allocation.request import EFFECTS
 from .._solvers.classic import ClassicHomotopy
 from .._solvers.homotopy import Homotopy
 from .._solvers.power import PowerIteration
+from .prices import parse_prices
 
 SOLVERS = {"homotopy": Homotopy, "classic": ClassicHomotopy, "power": PowerIteration}
 
@@ -24,6 +25,13 @@ class _Columns(argparse.Action):
 
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
         setattr(namespace, self.dest, values[0].split(",") if len(values) == 1 else values)
+
+
+def _effects(text: str) -> list[str]:
+    names = text.split(",")
+    if unknown := [name for name in names if name not in EFFECTS]:
+        raise argparse.ArgumentTypeError(f"{unknown[0]!r} is not one of {', '.join(EFFECTS)}")
+    return names
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -42,10 +50,24 @@ def build_parser() -> argparse.ArgumentParser:
     goal.add_argument("--budget", type=float, help="the most to spend")
     goal.add_argument("--target", type=float, help="find the least budget that reaches this value")
     allocate.add_argument(
-        "--cost", type=float, default=1.0, help="the price of a unit (default: 1)"
+        "--effect",
+        action="extend",
+        type=_effects,
+        metavar="EFFECT[,EFFECT]",
+        help=f"{', '.join(EFFECTS)}, or several that share the budget (default: recovery)",
     )
-    allocate.add_argument("--cap", type=float, default=float("inf"), help="the most a node may get")
-    allocate.add_argument("--effect", choices=EFFECTS, default="recovery", help="default: recovery")
+    for name, meaning in (
+        ("--cost", "the price of a unit (default: 1)"),
+        ("--cap", "the most that a node or a link may get"),
+    ):
+        allocate.add_argument(
+            name,
+            action="extend",
+            type=parse_prices,
+            default=[],
+            metavar="[EFFECT=]NUMBER|TABLE",
+            help=f"{meaning}: a number, or a table keyed by label. It may be repeated",
+        )
 
     for command in (solve, allocate):
         command.add_argument("--rtol", type=float, help="the relative accuracy to prove")
@@ -62,10 +84,10 @@ def _command(
     )
     command.add_argument("--json", action="store_true", help="print everything as JSON")
     command.add_argument(
-        "--top", type=int, default=10, metavar="N", help="nodes to print; 0 for all"
+        "--top", type=int, default=10, metavar="N", help="rows to print; 0 for all"
     )
     command.add_argument(
-        "-o", "--output", type=Path, help="write every node to a .csv or .json file"
+        "-o", "--output", type=Path, help="write every row to a .csv or .json file"
     )
     command.add_argument(
         "--force", action="store_true", help="replace the output file if it exists"

@@ -14,8 +14,8 @@ from .._io.description import describe, in_words
 from .._io.load import read
 from .._io.options import Options
 from .._io.write import check_output, to_json, write_report
-from .._networks.centrality import labels_of
 from .._numerics.store import programs_kept_in
+from .._tensors.naming import labels_of
 from .arguments import build_parser
 from .commands import COMMANDS
 from .printing import print_report
@@ -53,7 +53,7 @@ def _run(arguments: argparse.Namespace) -> None:
         raise ValueError(f"--top must not be negative, but is {arguments.top}.")
     if arguments.output:
         check_output(arguments.output, arguments.force)
-        if arguments.output.exists() and arguments.output.samefile(arguments.file):
+        if arguments.output.exists() and any(map(arguments.output.samefile, _inputs(arguments))):
             raise ValueError(f"{arguments.output} is the input file. Choose another output.")
     options = Options(*(getattr(arguments, name) for name in Options._fields))
     with status(), programs_kept_in(_cache_folder(arguments)):
@@ -62,16 +62,21 @@ def _run(arguments: argparse.Namespace) -> None:
         tensor, reading = loaded.tensor, describe(loaded)
         size = f"order {tensor.order}, {tensor.dim:,} nodes"
         say(f"compiling and solving: {size}")
-        report = COMMANDS[arguments.command](tensor, arguments)
-    data = {**report.data, "labels": list(labels_of(tensor, loaded.first_index))}
-    data["reading"] = reading
+        labels = list(labels_of(tensor, loaded.first_index))
+        report = COMMANDS[arguments.command](tensor, labels, arguments)
+    data = {**report.data, "labels": labels, "reading": reading}
     if arguments.output:
-        write_report(arguments.output, data, report.values, report.column, arguments.force)
+        write_report(arguments.output, data, report.listings, arguments.force)
     if arguments.json:
         print(to_json(data))
     else:
         summary = {"read as": in_words(reading), "tensor": size, **report.summary}
         print_report(report._replace(data=data, summary=summary), arguments.top)
+
+
+def _inputs(arguments: argparse.Namespace) -> list[Path]:
+    prices = [*getattr(arguments, "cost", ()), *getattr(arguments, "cap", ())]
+    return [arguments.file, *(price.value for price in prices if isinstance(price.value, Path))]
 
 
 def _cache_folder(arguments: argparse.Namespace) -> Path | None:

@@ -3,26 +3,36 @@
 import sys
 from typing import Any, NamedTuple
 
+from .._io.write import Listing
+
+_WIDTH = 18
+
 
 class Report(NamedTuple):
-    data: dict[str, Any]
+    data: dict[str, Any]  # for JSON
     summary: dict[str, str]
-    values: str  # the key in `data` of the number for each node
-    column: str  # what one such number is called
+    listings: list[Listing]
 
 
 def print_report(report: Report, top: int) -> None:
-    """The summary, and then the `top` nodes, or all of them for 0."""
+    """The summary, and then the `top` rows of each listing, or all of them for 0."""
     for name, text in report.summary.items():
-        print(f"{name:<18} {printable(text)}")
-    rows = zip(report.data["labels"], report.data[report.values], strict=True)
-    ranked = sorted(rows, key=lambda row: -row[1])
-    shown = ranked[: top or None]
-    print(f"\n{'node':<18} {report.column}")
-    for label, value in shown:
-        print(f"{printable(label):<18} {value:.10g}")
-    if len(shown) < len(ranked):
-        print(f"({len(ranked) - len(shown):,} more: pass --top 0)")
+        _print_row(name, printable(text))
+    for listing in report.listings:
+        ranked = listing.ranked()
+        print()
+        _print_row(
+            listing.caption(), *([listing.effect] if len(report.listings) > 1 else listing.columns)
+        )
+        for k in ranked[: top or None]:
+            numbers = (f"{column[k]:.10g}" for column in listing.columns.values())
+            _print_row(listing.name(k, printable), *numbers)
+        if 0 < top < len(ranked):
+            print(f"({len(ranked) - top:,} more: pass --top 0)")
+
+
+def _print_row(*cells: str) -> None:
+    print(*(cell.ljust(_WIDTH) for cell in cells[:-1]), cells[-1])
 
 
 def printable(label: Any) -> str:

@@ -1,10 +1,11 @@
 """`load`: choose a reader, and name the file in whatever goes wrong."""
 
+import contextlib
 import gzip
 import importlib
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from numbers import Integral
 from pathlib import Path
 
@@ -76,12 +77,22 @@ def load(
 
 def read(path: Path, options: Options) -> Loaded:
     _check_options(options)
+    with doubts() as messages, naming_the_file(path):
+        format = options.format or _format_of(path)
+        reader = importlib.import_module(f".{READERS[format]}", __package__)
+        loaded = reader.read(path, options._replace(format=format))
+    for message in messages:
+        warnings.warn(f"{path}: {message}.", stacklevel=3)
+    return loaded
+
+
+@contextlib.contextmanager
+def naming_the_file(path: Path) -> Iterator[None]:
+    """Turn whatever goes wrong in a reader into one line."""
     path.open("rb").close()  # a missing or unreadable file raises its own error
     try:
-        with doubts() as messages, np.errstate(all="ignore"):
-            format = options.format or _format_of(path)
-            reader = importlib.import_module(f".{READERS[format]}", __package__)
-            loaded = reader.read(path, options._replace(format=format))
+        with np.errstate(all="ignore"):
+            yield
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {_one_line(str(error))}.") from error
     except MemoryError as error:
@@ -91,9 +102,6 @@ def read(path: Path, options: Options) -> Loaded:
     except Exception as error:  # the libraries' readers raise all kinds on a damaged file
         cause = _one_line(repr(error))
         raise ValueError(f"{path}: it is damaged or not in this format ({cause}).") from error
-    for message in messages:
-        warnings.warn(f"{path}: {message}.", stacklevel=3)
-    return loaded
 
 
 def _one_line(message: str) -> str:

@@ -29,7 +29,7 @@ _EITHER = "--format edges or --format matrix"
 
 
 def read(path: Path, options: Options) -> Loaded:
-    table, options = _open(path, options)
+    table, options = open_table(path, options)
     if not len(table):
         raise ValueError("it has no edges or entries")
     if options.format == "matrix":
@@ -50,7 +50,7 @@ def read(path: Path, options: Options) -> Loaded:
     return edge_list(rows, find_columns(header, rows, options), declared, options)
 
 
-def _open(path: Path, options: Options) -> tuple[Table, Options]:
+def open_table(path: Path, options: Options) -> tuple[Table, Options]:
     if is_workbook(path, options):
         return read_sheet(path, options.key), options
     text = unicodedata.normalize("NFC", read_text(path, options.encoding))

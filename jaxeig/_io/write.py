@@ -1,23 +1,52 @@
-"""Writing a number for each label, as CSV or JSON."""
+"""Writing numbers for each node or link, as CSV or JSON."""
 
 import csv
 import io
 import json
 import math
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 # What a spreadsheet would run as a formula, or turn into a different number, a date or a time.
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r\n]")
 _RESPELLED = re.compile(r"0\d+|\d{12,}|[\d.,]+e[-+]?\d+|\d+([-/:.,]\d+)+|true|false", re.IGNORECASE)
 
 
-def check_output(path: Path, force: bool) -> None:
+class Listing(NamedTuple):
+    """Numbers by label. The rows are ranked by the first column of numbers."""
+
+    heading: Sequence[str]  # of the labels
+    rows: Sequence[tuple[Hashable, ...]]
+    columns: Mapping[str, Sequence[float]]
+    effect: str = ""  # where an allocation has several
+
+    @staticmethod
+    def of_nodes(labels: Sequence[Hashable], **columns: Sequence[float]) -> "Listing":
+        return Listing(["label"], [(label,) for label in labels], columns)
+
+    def ranked(self) -> list[int]:
+        numbers = next(iter(self.columns.values()))
+        return sorted(range(len(numbers)), key=lambda k: -abs(numbers[k]))
+
+    def caption(self) -> str:
+        kinds = list(dict.fromkeys(name.rstrip("0123456789") for name in self.heading))
+        return {"label": "node", "node": "edge", "source": "edge"}.get(kinds[0], ", ".join(kinds))
+
+    def name(self, row: int, text: Callable[[Hashable], str]) -> str:
+        """Such as `a`, `a, b` or `a -> b`."""
+        sides = [[], []]
+        for name, label in zip(self.heading, self.rows[row], strict=True):
+            sides[name.startswith("target")] += [] if label is None else [text(label)]
+        return " -> ".join(", ".join(side) for side in sides if side)
+
+
+def check_output(path: Path, force: bool, endings: Sequence[str] = (".csv", ".json")) -> None:
     """Refuse before any work is done."""
-    if path.suffix.lower() not in (".csv", ".json"):
-        raise ValueError(f"{path}: the output's name must end in .csv or .json.")
+    if path.suffix.lower() not in endings:
+        choices = f"{', '.join(endings[:-1])} or {endings[-1]}"
+        raise ValueError(f"{path}: the output's name must end in {choices}.")
     if path.exists() and not force:
         raise ValueError(f"{path} exists. Pass --force to replace it.")
     if not path.parent.is_dir():
@@ -38,23 +67,29 @@ def to_json(report: Mapping[str, Any]) -> str:
 
 
 def write_report(
-    path: Path, report: Mapping[str, Any], values: str, column: str, force: bool
+    path: Path, report: Mapping[str, Any], listings: Sequence[Listing], force: bool
 ) -> None:
-    """Write the whole report as JSON, or its labels beside `report[values]` as CSV."""
-    if path.suffix.lower() == ".json":
-        text = to_json(report) + "\n"
-    else:
-        table = io.StringIO()
-        rows = zip(map(_as_text, report["labels"]), report[values], strict=True)
-        csv.writer(table, quoting=csv.QUOTE_NONNUMERIC).writerows([("label", column), *rows])
-        text = table.getvalue()
+    """Write the whole report as JSON, or its listings as CSV."""
+    text = to_json(report) + "\n" if path.suffix.lower() == ".json" else _to_csv(listings)
     # Spreadsheets need the byte-order mark to read anything beyond ASCII.
     data = text.encode("utf-8" if text.isascii() else "utf-8-sig", "backslashreplace")
     with path.open("wb" if force else "xb") as file:
         file.write(data)
 
 
+def _to_csv(listings: Sequence[Listing]) -> str:
+    """Several listings go one below the other, with a column that names each one's effect."""
+    heading, table = max((listing.heading for listing in listings), key=len), io.StringIO()
+    writer, several = csv.writer(table, quoting=csv.QUOTE_NONNUMERIC), len(listings) > 1
+    writer.writerow([*["effect"] * several, *heading, *listings[0].columns])
+    for listing in listings:
+        blanks = [""] * (len(heading) - len(listing.heading))
+        for row, *numbers in zip(listing.rows, *listing.columns.values(), strict=True):
+            writer.writerow([*[listing.effect] * several, *map(_as_text, row), *blanks, *numbers])
+    return table.getvalue()
+
+
 def _as_text(label: Hashable) -> str:
-    text = str(label)
+    text = "" if label is None else str(label)
     risky = _RESPELLED.fullmatch(text) or (isinstance(label, str) and _FORMULA.match(text))
     return "'" + text if risky else text

@@ -11,7 +11,7 @@ from .sparse import SparseLU
 
 Method = Literal["auto", "dense", "sparse", "krylov"]
 
-_DENSE_NODES = 128  # up to here a dense factorisation is cheap, and it batches under `vmap`
+DENSE_NODES = 128  # up to here a dense factorisation is cheap, and it batches under `vmap`
 _MOST_DENSE_NODES = 20_000  # each copy of the matrix then takes 3.2 GB
 
 
@@ -58,7 +58,7 @@ def choose(method: Method, tags: Tags) -> AbstractLinearSolver:
     check_method(method, tags)
     if method == "krylov":
         return Krylov.unordered(tags.dim)
-    if method == "dense" or (method == "auto" and (tags.dense or tags.dim <= _DENSE_NODES)):
+    if method == "dense" or (method == "auto" and (tags.dense or tags.dim <= DENSE_NODES)):
         return DenseLU()
     if tags.listed and tags.local:
         return SparseLU.unplanned(tags.dim, eager=method == "sparse")

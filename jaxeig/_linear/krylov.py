@@ -15,7 +15,7 @@ from .base import AbstractLinearSolver, Border, Solved, SolvedBordered, shift_fo
 from .dense import DenseLU
 from .operators import Map, Operator, Vector, pinned, transposed
 
-_STORABLE = 1024  # up to this many nodes a dense factorisation, which cannot stall, is affordable
+STORABLE = 1024  # up to this many nodes a dense factorisation, which cannot stall, is affordable
 _RESTART = 20
 _MAX_CYCLES = 500
 _PATIENCE = 4  # cycles without a tenth off the residual that count as a stall
@@ -146,7 +146,7 @@ class Krylov(AbstractLinearSolver):
 
 def portable_solver(dim: int) -> AbstractLinearSolver:
     """The best solver that needs no host."""
-    return DenseLU() if dim <= _STORABLE else Krylov.unordered(dim)
+    return DenseLU() if dim <= STORABLE else Krylov.unordered(dim)
 
 
 def _shifted(product: Map) -> Map:

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any
 
 import equinox as eqx
@@ -16,9 +16,10 @@ from .._numerics.graph import Blocks
 from .._numerics.programs import is_eager, stage
 from .._numerics.wide import ZERO_EXPONENT, Wide, ldexp
 from .._solvers.homotopy import Homotopy
-from .._tensors.adjusted import AdjustedTensor
+from .._tensors.adjusted import base_of
 from .._tensors.base import AbstractExplicitTensor, AbstractTensor, Vector
 from .._tensors.convert import as_tensor
+from .._tensors.naming import labels_of
 from .._tensors.padded import padded, unlabelled
 
 _APART = "To score each component on its own, pass per_component=True (--per-component)."
@@ -73,19 +74,9 @@ def centrality(network: Any, *, per_component: bool = False) -> dict[Hashable, f
     return dict(zip(labels_of(tensor), scores.tolist(), strict=True))
 
 
-def labels_of(tensor: AbstractTensor, first: int = 0) -> Sequence[Hashable]:
-    return getattr(_base_of(tensor), "labels", range(first, first + tensor.dim))
-
-
-def _base_of(tensor: Any) -> Any:
-    while isinstance(tensor, AdjustedTensor):
-        tensor = tensor.base
-    return tensor
-
-
 def _takes_float64(network: Any) -> bool:
     """A user's own tensor keeps its dtype, since its code may hold constants of it."""
-    base = _base_of(network)
+    base = base_of(network)
     if isinstance(base, AbstractTensor | jax.Array):
         return isinstance(base, AbstractExplicitTensor | jax.Array) and is_eager(network)
     return is_eager(())

@@ -71,6 +71,12 @@ class AdjustedTensor(AbstractTensor):
         entries = entries.scaled(scale.mantissa, jnp.ones_like(scale.mantissa))
         return entries._replace(links=self._links(blocks))
 
+    def _link_weights(self) -> Array | None:
+        return self.base._link_weights()
+
+    def _thinned(self, factors: Array) -> AbstractTensor:
+        return AdjustedTensor(self.base._thinned(factors), self.scale, self.shift)
+
     def _inspect(self) -> Inspection:
         found = self.base._inspect()
         found = found._replace(finite=found.finite & jnp.isfinite(self.diagonal()).all())
@@ -125,3 +131,9 @@ class AdjustedTensor(AbstractTensor):
 
     def _split(self, blocks: Blocks, live: Mask) -> Blocks:
         return self.base._split(blocks, live if self.scale is None else live & (self.scale > 0))
+
+
+def base_of(tensor: AbstractTensor) -> AbstractTensor:
+    while isinstance(tensor, AdjustedTensor):
+        tensor = tensor.base
+    return tensor

@@ -114,6 +114,14 @@ class AbstractTensor(eqx.Module):
         """Minus the derivative of `_scaled_coupling` in the mantissa, if the tags say `listed`."""
         raise NotImplementedError
 
+    def _link_weights(self) -> Array | None:
+        """The stored numbers, with zeros for those on the diagonal, if the tensor lists any."""
+        return None
+
+    def _thinned(self, factors: Array) -> "AbstractTensor":
+        """With each of `_link_weights` multiplied by its factor."""
+        raise NotImplementedError
+
     def _inspect(self) -> Inspection:
         diagonal = self.diagonal()
         row_sums = self.coupling(jnp.ones_like(diagonal))

@@ -82,6 +82,12 @@ class DenseTensor(AbstractExplicitTensor):
     def _tiny_array(self) -> Array | None:
         return self.entries if self.dim <= UNROLL and self.entries.size <= _TINY else None
 
+    def _link_weights(self) -> Array:
+        return jnp.where(is_diagonal(self.dim, self.order), 0, self.entries)
+
+    def _thinned(self, factors: Array) -> "DenseTensor":
+        return DenseTensor(self.entries * jnp.where(is_diagonal(self.dim, self.order), 1, factors))
+
     def _inspect(self) -> Inspection:
         sums = checked_sums(self.entries)
         row_sums = sums.sum(axis=1)

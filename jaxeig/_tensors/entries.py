@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Int
 from .._numerics.graph import Blocks, take
 from .._numerics.wide import Wide
 from .base import Inspection
-from .terms import AbstractTermTensor, Places, TermMask, Terms, nudged
+from .terms import AbstractTermTensor, Elements, Places, TermMask, Terms, nudged
 
 
 class AbstractEntryTensor(AbstractTermTensor):
@@ -64,6 +64,10 @@ class AbstractEntryTensor(AbstractTermTensor):
 
     def _sources(self) -> Int[Array, "width *terms"]:
         return jnp.stack(self._axes()[1:])
+
+    def _elements(self) -> Elements:
+        nodes = jnp.stack([axis.ravel() for axis in self._axes()])
+        return Elements(nodes, nodes[:1], jnp.zeros_like(nodes))
 
     def _term_counts(self) -> Int[Array, " n"]:
         return self._add((self._coefficients() > 0).astype(jnp.int32))

@@ -14,7 +14,7 @@ from .arrays import Numbers, on_device, real_array
 from .base import Inspection, Vector
 from .edges import Incidences, Labels, number_directed, number_undirected
 from .mixed import MixedEdges
-from .terms import AbstractTermTensor, Places, TermMask, Terms
+from .terms import AbstractTermTensor, Elements, Places, TermMask, Terms
 from .uniform import UniformEdges
 
 
@@ -146,6 +146,19 @@ class Hypergraph(AbstractTermTensor):
         if isinstance(self._edges, UniformEdges):
             return self._edges.without_own(by_place)
         return by_place
+
+    def _elements(self) -> Elements:
+        if isinstance(self._edges, MixedEdges):
+            return Elements(self._edges.rows, self._edges.rows, self._edges.owners)
+        nodes = jnp.stack(self._edges.places)
+        return Elements(nodes, nodes, jnp.zeros_like(nodes))
+
+    def _link_weights(self) -> Array:
+        return jnp.where(self._is_coupling(), self.weights, 0)
+
+    def _thinned(self, factors: Array) -> "Hypergraph":
+        weights = self.weights * jnp.where(self._is_coupling(), factors, 1)
+        return eqx.tree_at(lambda graph: graph.weights, self, weights)
 
     def _term_counts(self) -> Int[Array, " n"]:
         return self._edges.counts

@@ -103,7 +103,7 @@ class MixedEdges(eqx.Module):
         spare = self.order - self.directed - sizes  # the degree of the wanted coefficient
         mantissa = take(x.mantissa, self.rows)
         mantissa = jnp.where(
-            self.sources, mantissa if nudge is None else mantissa + nudge[:, None], 1
+            self.sources, mantissa if nudge is None else mantissa + nudge.reshape(len(nudge), -1), 1
         )
         exponent = jnp.where(self.sources, take(x.exponent, self.rows), 0)
 

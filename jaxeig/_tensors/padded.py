@@ -43,6 +43,13 @@ class PaddedTensor(AdjustedTensor):
     def _arranged(self) -> AbstractTensor:
         return _with(self, base=self.base._arranged())
 
+    def _thinned(self, factors: Array) -> AbstractTensor:
+        base = self.base._thinned(factors)
+        weights: Any = self.base._link_weights(), base._link_weights()
+        intact = ((weights[0] > 0) == (weights[1] > 0)).all()
+        known, apart = self.blocks_known & intact, self.apart & intact
+        return _with(self, base=base, blocks_known=known, apart=apart)
+
     def _inspect(self) -> Inspection:
         known, apart = self.blocks_known, self.apart
         if isinstance(self.base, GroupedTensor):

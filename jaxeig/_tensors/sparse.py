@@ -53,6 +53,13 @@ class SparseTensor(AbstractEntryTensor):
     def _in_range(self) -> Bool[Array, ""]:
         return ((self.indices >= 0) & (self.indices < self.dim)).all()
 
+    def _link_weights(self) -> Array:
+        return self._coefficients()
+
+    def _thinned(self, factors: Array) -> "SparseTensor":
+        values = self.values * jnp.where(self._on_diagonal(), 1, factors)
+        return eqx.tree_at(lambda tensor: tensor.values, self, values)
+
     def _repays_grouping(self) -> bool:
         return len(self.values) >= max(_FEWEST_GROUPED, 2 * WIDTH * self.dim)
 

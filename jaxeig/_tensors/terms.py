@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +20,18 @@ from .base import AbstractExplicitTensor, Exponents, Rounding, Vector, safe_mini
 Terms = Float[Array, " *terms"]
 TermMask = Bool[Array, " *terms"]
 
-Places = Float[Array, " width"]
+Places = Float[Array, "width *count"]
 
 _FEW_NODES = 64  # up to here the whole Jacobian costs little
 _MOST_LINKS = 2**27  # a list of more would take several gigabytes
+
+
+class Elements(NamedTuple):
+    """The terms in groups that share a few nodes: one entry, one edge, or a lane of edges."""
+
+    nodes: Int[Array, "places count"]
+    rows: Int[Array, "terms count"]  # the first so many of the places, each of which gets a term
+    owners: Int[Array, "places count"]  # equal at the places of one link
 
 
 class AbstractTermTensor(AbstractExplicitTensor):
@@ -50,6 +59,10 @@ class AbstractTermTensor(AbstractExplicitTensor):
     @abc.abstractmethod
     def _sources(self) -> Int[Array, "width *terms"]:
         """The nodes without which each term is zero, padded with -1."""
+
+    @abc.abstractmethod
+    def _elements(self) -> Elements:
+        """A `nudge` moves the last so many of each element's places."""
 
     @abc.abstractmethod
     def _term_counts(self) -> Int[Array, " n"]:
@@ -120,6 +133,14 @@ class AbstractTermTensor(AbstractExplicitTensor):
         monomials = self._monomials(x, nudge)
         exponent = monomials.exponent - take(leading, self._rows())
         return scale_entries(self._within(blocks), exponent, self.order) * monomials.mantissa
+
+    def _element_terms(
+        self, x: Wide, blocks: Blocks, leading: Exponents, log_change: Float[Array, "places count"]
+    ) -> Float[Array, "terms count"]:
+        """The scaled terms, with x moved separately at each place of each element."""
+        elements = self._elements()
+        nudge = (take(x.mantissa, elements.nodes) * jnp.expm1(log_change))[-self._places :]
+        return self._scaled_terms(x, blocks, leading, nudge).reshape(elements.rows.shape)
 
     def _scaled_coupling(self, x: Wide, blocks: Blocks, leading: Exponents) -> Vector:
         return self._add(self._scaled_terms(x, blocks, leading))

@@ -72,9 +72,9 @@ class Pattern:
         apart_first = crossing > _MOSTLY_ACYCLIC * links
         if not (apart_first and self._apart[0].within(flops)) and self._whole.within(flops):
             has_hubs = _hubs(self._graph).any()
-            return Factors(self.matrix, _minimum_degree(self._graph) if has_hubs else None)
+            return Factors(self.matrix, minimum_degree(self._graph) if has_hubs else None)
         if crossing and self._apart[0].within(flops):
-            order = _minimum_degree(self._inner)
+            order = minimum_degree(self._inner)
             ranks = self._apart[1] * self._labels.take(order)
             return Factors(self.matrix, order.take(np.argsort(ranks, kind="stable")))
         return None
@@ -144,7 +144,7 @@ def _hubs(graph: csr_array) -> np.ndarray:
     return degrees > _HUB * np.sqrt(len(degrees))
 
 
-def _minimum_degree(graph: csr_array) -> np.ndarray:
+def minimum_degree(graph: csr_array) -> np.ndarray:
     """SuperLU's order, from an incomplete factorisation that drops everything."""
     hubs = _hubs(graph)
     others = np.flatnonzero(~hubs)

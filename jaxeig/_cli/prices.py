@@ -1,0 +1,89 @@
+"""`--cost` and `--cap`: numbers and tables, for every effect or for one."""
+
+import math
+import re
+import warnings
+from collections.abc import Hashable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from .._io.load import naming_the_file
+from .._io.options import Options
+from .._networks.allocation.request import DEFAULTS, Layout
+from .._tensors.naming import LinkNames
+
+_BY_EFFECT = re.compile(r"([a-z]+)=(.+)")
+
+
+class Price(NamedTuple):
+    effect: str | None
+    value: float | Path
+
+
+def parse_prices(text: str) -> list[Price]:
+    """`2`, `costs.csv`, `links=2` or `recovery=0.3,protection=1`."""
+    matches = [_BY_EFFECT.fullmatch(part) for part in re.split(r",(?=[a-z]+=)", text)]
+    if Path(text).is_file() or not all(matches):
+        return [Price(None, _number_or_path(text))]
+    return [Price(match[1], _number_or_path(match[2])) for match in matches if match]
+
+
+def _number_or_path(text: str) -> float | Path:
+    try:
+        return float(text)
+    except ValueError:
+        return Path(text)
+
+
+def prices_of(
+    kind: str,
+    given: Sequence[Price],
+    layout: Layout,
+    labels: Sequence[Hashable],
+    links: LinkNames | None,
+    options: Options,
+) -> dict[str, float | np.ndarray]:
+    """By effect. A number stands for whatever no table lists."""
+    numbers: dict[str | None, float] = {}
+    tables: dict[str, np.ndarray] = {}
+    for effect, value in given:
+        if effect not in (None, *layout.effects):
+            raise ValueError(f"--{kind} names {effect!r}, which is not among those of --effect.")
+        if isinstance(value, float):
+            numbers[effect] = value
+            continue
+        from .._io.keyed import read_keyed  # its parser is slow to import
+
+        with naming_the_file(value):
+            effects = layout.effects if effect is None else [effect]
+            found = read_keyed(value, options, kind, effects, labels, links)
+        if twice := found.keys() & tables.keys():
+            raise ValueError(f"--{kind} has two tables for {min(twice)}.")
+        tables |= found
+
+    prices: dict[str, float | np.ndarray] = {}
+    for effect in layout.effects:
+        number = numbers.get(effect, numbers.get(None))
+        prices[effect] = default = DEFAULTS[kind] if number is None else number
+        if (values := tables.get(effect)) is None:
+            continue
+        listed = links if effect == "links" else None
+        missing = np.isnan(values)
+        if listed:  # the diagonal needs no price
+            missing &= [len(set(row) - {None}) > 1 for row in listed.rows]
+        if number is None and missing.any():
+            first = (listed.rows if listed else labels)[missing.argmax()]
+            warnings.warn(
+                f"The table gives no {kind} of {effect} for {missing.sum():,} of {len(values):,}, "
+                f"such as {first!r}. They get {default:g}. Confirm that with --{kind} {default:g}.",
+                stacklevel=2,
+            )
+        shape = layout.shape_of(effect)
+        whole = np.full(math.prod(shape), default)
+        whole[listed.places if listed else slice(None)] = np.where(
+            np.isnan(values), default, values
+        )
+        prices[effect] = whole.reshape(shape)
+    return prices

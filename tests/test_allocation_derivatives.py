@@ -1,0 +1,84 @@
+import jax
+import jax.numpy as jnp
+import networks
+import numpy as np
+import plans
+import pytest
+
+import jaxeig
+from jaxeig import allocate, minimum_budget
+
+
+def moved(point, direction, step):
+    return jax.tree.map(lambda a, b: a + step * b, point, direction)
+
+
+def assert_matches_differences(function, point, seed=0):
+    """The reverse derivative of each output, along a random direction."""
+    rng = np.random.default_rng(seed)
+    direction = jax.tree.map(lambda a: a * rng.normal(size=np.shape(a)), point)
+    after, before = (function(moved(point, direction, step)) for step in (1e-5, -1e-5))
+    pullback = jax.jit(lambda point, weights: jax.vjp(function, point)[1](weights)[0])
+    for name in after:
+        weights = {k: rng.normal(size=a.shape) * (k == name) for k, a in after.items()}
+        pairs = zip(*map(jax.tree.leaves, (pullback(point, weights), direction)), strict=True)
+        truth = np.vdot(weights[name], after[name] - before[name]) / 2e-5
+        np.testing.assert_allclose(
+            sum(np.vdot(*pair) for pair in pairs), truth, 1e-4, 2e-5, err_msg=name
+        )
+
+
+@pytest.mark.parametrize(("function", "goal"), [(allocate, 2.0), (minimum_budget, 0.6)])
+def test_every_output_in_every_input(function, goal):
+    rng = np.random.default_rng(0)
+    tensor = rng.random((5, 5, 5)) * (rng.random((5, 5, 5)) < 0.5) / 5
+    shapes = {"recovery": 5, "protection": 5, "links": tensor.shape}
+    cost = {e: rng.uniform(0.5, 2, s) * (0.08 if e == "links" else 1) for e, s in shapes.items()}
+    cap = {e: rng.choice([0.1, 0.3, 5], shape) for e, shape in shapes.items()}
+
+    def outputs(point):
+        found = function(*point[:2], cost=point[2], cap=point[3], effect=plans.NAMES, rtol=1e-10)
+        return {"value": found.value, "spent": found.spent, **found.amounts}
+
+    assert_matches_differences(outputs, (tensor, goal, cost, cap))
+
+
+def test_a_road_network_through_the_sparse_factors():
+    network = networks.roads(300, np.random.default_rng(0))
+
+    def outputs(point):
+        found = allocate(jaxeig.SparseTensor(network.indices, point[0], 300), point[1], rtol=1e-10)
+        return {"value": found.value, "amounts": found.amounts}
+
+    assert_matches_differences(outputs, (network.values, 15.0))
+
+
+def test_marginal_worth_at_zero_at_ties_and_past_the_caps():
+    """Two separate nodes: the higher is levelled, then both fall, then the caps bind."""
+
+    def value(budget, cap):
+        found = allocate(np.diag([2.0, 1.0]), budget, cap=cap, throw=False)
+        return found.value, found.amounts
+
+    budgets, caps = jnp.array([0, 0.5, 1, 2, 9, 1, -1]), np.tile([3.0, 2.5], (7, 1))
+    caps[5, 0] = 0
+    (worth, by_cap), (shares, _) = jax.vmap(jax.jacfwd(value, (0, 1)))(budgets, caps)
+    np.testing.assert_allclose(np.delete(worth, 2), [-1, -1, -0.5, 0, 0, 0], atol=1e-6)
+    assert -1 <= worth[2] <= -0.5 and np.isfinite(shares).all()
+    np.testing.assert_allclose(np.array(shares)[[1, 3]], [[1, 0], [0.5, 0.5]], atol=1e-6)
+    np.testing.assert_allclose(by_cap[3:], [[0, 0], [-1, 0], [-1, 0], [0, 0]], atol=1e-6)
+
+
+def test_second_derivatives():
+    """Protection of a matrix of ones leaves 1 + 2 exp(-budget / 3)."""
+    second = jax.hessian(lambda b: allocate(np.ones((3, 3)), b, effect="protection").value)(1.5)
+    np.testing.assert_allclose(second, 2 / 9 * np.exp(-0.5), rtol=1e-6)
+
+
+def test_a_target_that_is_already_met_leaves_the_eigenvalue_free():
+    def outputs(scale, target):
+        found = minimum_budget(scale * jnp.ones((3, 3)), target)
+        return jnp.stack([found.value, found.spent])
+
+    slopes = jax.vmap(jax.jacfwd(outputs, (0, 1)), (None, 0))(1.0, jnp.array([5.0, 2.0]))
+    np.testing.assert_allclose(slopes, [[[3, 0], [0, 9]], [[0, 0], [1, -3]]], atol=1e-6)
