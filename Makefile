@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks wheel benchmarks
+.PHONY: demo test lint notebooks reference wheel benchmarks
 
 demo: $(VENV)/.runtime  ## Solve Example 1 of Cui and Zhang.
 	$(BIN)/jaxeig solve examples/example1.tns
@@ -17,6 +17,9 @@ lint: $(VENV)/.dev
 
 notebooks: $(VENV)/.dev  ## Run the notebooks. With SAVE=--inplace, keep their outputs.
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute $(SAVE) notebooks/*.ipynb
+
+reference: $(VENV)/.runtime  ## Write docs/reference.md from the docstrings.
+	$(BIN)/python docs/build_reference.py
 
 wheel: $(VENV)/.dev  ## Install a wheel and a git URL outside the checkout, and run the README.
 	bash .ci/check-install "$(abspath $(BIN))/python"

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 import peers
 import problems
+import questions
 import race
 import scipy.sparse
 import scipy.sparse.linalg
@@ -284,6 +285,7 @@ SECTIONS = {
         *(dense, clusters, classic, tags, enron, gradient, dense_gradient, warm, matrices),
         *(batches.batch, batches.small_matrices),
         *(startup.commands, startup.many_networks, startup.first_call),
+        *(questions.left_vector, questions.reproduction),
         *(race.networks_10k, race.networks_100k, race.roads_1m),
     )
 }

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -77,7 +78,7 @@ class Programme(NamedTuple):
 
     problem: cp.Problem
     log_x: cp.Variable
-    amounts: dict
+    amounts: Callable  # by effect, once it is solved
 
     def solve(self):
         """To the tightest of three tolerances that Clarabel reaches."""
@@ -106,26 +107,39 @@ def programme(terms, *, budget=None, target=None, cost=1.0, cap=np.inf, effect="
     rows = scipy.sparse.csr_array((np.ones(count), (indices[:, 0], np.arange(count))), (n, count))
 
     effects = [effect] if isinstance(effect, str) else effect
-    amounts = {e: cp.Variable(terms.links if e == "links" else n, nonneg=True) for e in effects}
+    # Only links on some cycle get a variable, and x is pinned once in each block.
+    used, owners = np.unique(terms.owners[keep], return_inverse=True)
+    sizes = {e: terms.links if e == "links" else n for e in effects}
+    places = {e: used if e == "links" else np.arange(n) for e in effects}
+    amounts = {e: cp.Variable(len(k), nonneg=True) for e, k in places.items() if len(k)}
+    blocks = scipy.sparse.csgraph.connected_components(abs(powers).T @ abs(powers))[1]
+    pins = np.unique(blocks, return_index=True)[1]
     log_x, level = cp.Variable(n), cp.Variable() if target is None else target
     exponents = powers @ log_x + np.log(values)
     if count and "protection" in amounts:
         exponents -= rows.T @ amounts["protection"]
     if count and "links" in amounts:
-        exponents -= amounts["links"][terms.owners[keep]]
+        exponents -= amounts["links"][owners]
     coupling = rows @ cp.exp(exponents) if count else 0 * log_x
-    constraints = [coupling + diagonal - amounts.get("recovery", 0) <= level, log_x[0] == 0]
-    spent = 0
+    constraints = [coupling + diagonal - amounts.get("recovery", 0) <= level, log_x[pins] == 0]
+    spent = cp.Constant(0)
     for name, variable in amounts.items():
         prices, caps = (
-            np.broadcast_to(np.ravel(each(option, name, default)), variable.size)
+            np.broadcast_to(np.ravel(each(option, name, default)), sizes[name])[places[name]]
             for option, default in ((cost, 1.0), (cap, np.inf))
         )
         spent += prices @ variable
         if (finite := np.flatnonzero(np.isfinite(caps))).size:
             constraints.append(variable[finite] <= caps[finite])
-    if target is None:
-        return Programme(
-            cp.Problem(cp.Minimize(level), [*constraints, spent <= budget]), log_x, amounts
-        )
-    return Programme(cp.Problem(cp.Minimize(spent), constraints), log_x, amounts)
+    objective = level if target is None else spent
+    problem = cp.Problem(
+        cp.Minimize(objective), [*constraints, spent <= budget] if target is None else constraints
+    )
+
+    def found():
+        whole = {name: np.zeros(size) for name, size in sizes.items()}
+        for name, variable in amounts.items():
+            whole[name][places[name]] = variable.value
+        return whole
+
+    return Programme(problem, log_x, found)

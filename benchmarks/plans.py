@@ -11,6 +11,7 @@ import jaxeig
 NAMES = "recovery", "protection", "links"
 EFFECTS = [*NAMES, *itertools.combinations(NAMES, 2), NAMES]
 KINDS = "sparse", "dense", "uniform", "mixed", "directed"
+_MOST_EDGES = 40  # so that the hypergraphs of one kind share their compiled programs
 _DENSE_NODES = {2: 12, 3: 6, 4: 4}
 
 
@@ -45,7 +46,10 @@ def _diagonal(rng, terms):
 def _network(rng, kind, order, decades):
     """A tensor, its terms, and the shape of its links."""
     n = _DENSE_NODES[order] if kind == "dense" else int(rng.integers(order + 1, 25))
-    tuples = _tuples(rng, n, order, int(n * (order - 1) * rng.choice([1.2, 2, 4])))
+    count = int(n * (order - 1) * rng.choice([1.2, 2, 4]))
+    tuples = _tuples(
+        rng, n, order, count if kind in ("sparse", "dense") else min(count, _MOST_EDGES)
+    )
     weights = 10 ** (decades * (rng.random(len(tuples)) - 0.5))
     if kind in ("sparse", "dense"):
         diagonal = _diagonal(rng, convex.Terms.of_entries(tuples, weights, n))
@@ -152,7 +156,7 @@ def verdict(terms, found, options, *, budget=None, target=None, rounding=1e-12):
     optimum = peer.solve()
     if not np.isfinite(optimum):
         return "unconfirmed: CVXPY fails" if successful else "failed"
-    theirs = {e: np.clip(u.value, 0, _caps(options, e)) for e, u in peer.amounts.items()}
+    theirs = {e: np.clip(u, 0, _caps(options, e)) for e, u in peer.amounts().items()}
     if target is None:
         share = min(1, budget / max(_spent(theirs, options), 1e-300))
         theirs = {name: share * part for name, part in theirs.items()}

@@ -1,5 +1,7 @@
 """Reading two million rows, beside pandas. Each read is a process of its own.
 
+Each time is the least of three, since a virtual machine is slow to hand out memory it has not used.
+
 python benchmarks/reading.py
 """
 
@@ -46,6 +48,18 @@ def _delimiter(name):
     return "," if name.endswith(".csv") else " "
 
 
+def by_pandas(path):
+    skipped = FILES[path.name][1].count("\n")
+    return seconds(
+        lambda: pd.read_csv(path, sep=_delimiter(path.name), header=None, skiprows=skipped)
+    )
+
+
+def least(*arguments):
+    runs = [subprocess.check_output([sys.executable, __file__, *arguments]) for _ in range(3)]
+    return min(map(json.loads, runs))
+
+
 def measure(path):
     import jax
 
@@ -53,17 +67,15 @@ def measure(path):
 
     jax.config.update("jax_enable_x64", True)
     jax.numpy.ones(1).block_until_ready()
-    _, top, options = FILES[path.name]
+    options = FILES[path.name][2]
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     with warnings.catch_warnings(action="ignore"):
         ours, tensor = seconds(lambda: jaxeig.load(path, **options))
     memory = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 2**20
-    theirs, frame = seconds(
-        lambda: pd.read_csv(path, sep=_delimiter(path.name), header=None, skiprows=top.count("\n"))
-    )
+    frame = by_pandas(path)[1]
     values = tensor.weights if hasattr(tensor, "weights") else tensor.values
     np.testing.assert_allclose(values, frame.iloc[:, -1] if frame.shape[1] > 2 else np.ones(ROWS))
-    return ours, theirs, memory
+    return ours, memory
 
 
 if __name__ == "__main__":
@@ -73,8 +85,8 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as folder:
             subprocess.run([sys.executable, __file__, folder], check=True)
             for name in FILES:
-                output = subprocess.check_output([sys.executable, __file__, Path(folder, name)])
-                ours, theirs, memory = json.loads(output)
+                ours, memory = least(Path(folder, name))
+                theirs = least(Path(folder, name), "pandas")
                 row(
                     f"`{name}`",
                     show(ours),
@@ -84,5 +96,7 @@ if __name__ == "__main__":
                 )
     elif Path(sys.argv[1]).is_dir():
         write(Path(sys.argv[1]))
+    elif sys.argv[2:]:
+        print(by_pandas(Path(sys.argv[1]))[0])
     else:
         print(json.dumps(measure(Path(sys.argv[1]))))

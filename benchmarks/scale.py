@@ -20,7 +20,7 @@ from timing import compiled, header, medians, print_setting, row, show
 import jaxeig
 from jaxeig._numerics.graph import Blocks
 from jaxeig._numerics.wide import Wide
-from jaxeig._solvers.equations import Point, System, homotopy
+from jaxeig._solvers.homotopy.equations import Point, System, homotopy
 
 jax.config.update("jax_enable_x64", True)
 

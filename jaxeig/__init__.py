@@ -4,9 +4,10 @@ from ._io.load import load
 from ._networks.allocation import Allocation, allocate, minimum_budget
 from ._networks.centrality import centrality
 from ._networks.minimize import Minimum, minimize_eigenvalue
+from ._networks.reproduction import reproduction_number
 from ._networks.stable import StableTensor
 from ._solution import RESULTS, Eigenpair
-from ._solve import dominant_eigenpair, dominant_eigenvalue
+from ._solve import dominant_eigenpair, dominant_eigenvalue, left_eigenvector
 from ._solvers.classic import ClassicHomotopy
 from ._solvers.homotopy import Homotopy
 from ._solvers.power import PowerIteration
@@ -35,8 +36,10 @@ __all__ = [
     "contract",
     "dominant_eigenpair",
     "dominant_eigenvalue",
+    "left_eigenvector",
     "load",
     "minimize_eigenvalue",
     "minimum_budget",
+    "reproduction_number",
     "scale_rows",
 ]

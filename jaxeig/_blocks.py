@@ -14,21 +14,21 @@ from jaxtyping import Array, Bool, Int
 from ._numerics.batches import unless
 from ._numerics.graph import Blocks, Mask
 from ._numerics.programs import stage
-from ._tensors.base import AbstractTensor, Inspection
+from ._tensors.solvable import Inspection, Solvable
 
 
-def partition(tensor: AbstractTensor, inspection: Inspection) -> Blocks:
+def partition(tensor: Solvable, inspection: Inspection) -> Blocks:
     """The blocks, at no cost if the inspection found them."""
     return unless(inspection.blocks_known, inspection.blocks, _search, tensor)
 
 
 @stage
-def _search(tensor: AbstractTensor, needed: Bool[Array, ""]) -> Blocks:
+def _search(tensor: Solvable, needed: Bool[Array, ""]) -> Blocks:
     """Keeping to a strongly connected component drops entries, which can disconnect it again."""
 
     def refine(carry: tuple[Blocks, Array]) -> tuple[Blocks, Array]:
         blocks, _ = carry
-        finer = tensor._split(blocks, jnp.ones(tensor.dim, bool))
+        finer = tensor.split(blocks, jnp.ones(tensor.dim, bool))
         sizes = finer.sizes()
         return finer, jnp.any((sizes != blocks.sizes()) & (sizes > 1))
 
@@ -47,7 +47,7 @@ class _Search(NamedTuple):
 
 
 def choose_support(
-    tensor: AbstractTensor, blocks: Blocks, dominant: Mask, needed: Bool[Array, ""]
+    tensor: Solvable, blocks: Blocks, dominant: Mask, needed: Bool[Array, ""]
 ) -> Support:
     """Pick a dominant block that feeds no other dominant block, and find all that it feeds.
 
@@ -59,7 +59,7 @@ def choose_support(
     def visit(search: _Search) -> _Search:
         core = blocks.containing(search.candidate)
         # An entry of a symmetric tensor that feeds a node also joins it to the block.
-        rounds = jnp.where(core, 0, tensor.dim) if tensor.symmetric else tensor._first_fed(core)
+        rounds = jnp.where(core, 0, tensor.dim) if tensor.symmetric else tensor.first_fed(core)
         completed = blocks.max(rounds)
         rivals = dominant & ~core & (completed < tensor.dim)
         farthest = jnp.argmax(jnp.where(rivals, completed, -1))

@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from ._numerics.graph import Blocks, Mask
 from ._numerics.wide import Wide
-from ._tensors.base import Rounding, Vector
+from ._tensors.base import Vector
+from ._tensors.solvable import Rounding
 
 
 class Bracket(NamedTuple):

@@ -1,5 +1,6 @@
 """Checking input, at once where its form is wrong and at run time where its values are."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -10,15 +11,18 @@ from jaxtyping import Array, Float
 from ._numerics.programs import is_concrete, jit, stage
 from ._solution import BAD_INPUT, RESULTS
 from ._solvers.base import Problem
-from ._tensors.base import AbstractExplicitTensor, AbstractTensor, Vector
+from ._tensors.adjusted import solvable
+from ._tensors.arrays import real_array
+from ._tensors.base import Vector
 from ._tensors.operations import promoted
+from ._tensors.solvable import AbstractExplicitTensor, Solvable
 
 T = TypeVar("T")
 
 
-def prepare(tensor: Any) -> AbstractTensor:
+def prepare(tensor: Any) -> Solvable:
     """Convert to a tensor of one dtype, and check its order and dimension."""
-    tensor = promoted(tensor)
+    tensor = solvable(promoted(tensor))
     if tensor.dim < 1:
         raise ValueError("The tensor is empty: it has no nodes, and so no eigenvalue.")
     if tensor.order < 2:
@@ -26,16 +30,22 @@ def prepare(tensor: Any) -> AbstractTensor:
     return tensor
 
 
-def pose(tensor: AbstractTensor, initial: Vector | None) -> tuple[Problem, RESULTS]:
+def checked_guess(initial: Any, dim: int) -> Vector | None:
+    if initial is not None and (initial := real_array(initial, "initial")).shape != (dim,):
+        raise ValueError(f"initial must have length {dim}, but has shape {initial.shape}.")
+    return initial
+
+
+def pose(tensor: Solvable, initial: Vector | None) -> tuple[Problem, RESULTS]:
     """Read off the tensor what every solver needs, and judge whether the input is valid."""
     readings, result = _read(tensor, initial)
     return Problem(tensor, *readings), result
 
 
 @stage
-def _read(tensor: AbstractTensor, initial: Vector | None) -> tuple[tuple, RESULTS]:
+def _read(tensor: Solvable, initial: Vector | None) -> tuple[tuple, RESULTS]:
     _check_form(tensor)
-    diagonal, inspection = tensor.diagonal(), tensor._inspect()
+    diagonal, inspection = tensor.diagonal(), tensor.inspect()
     if inspection.present is not None:  # padding then outranks no node, and changes no scale
         least = jnp.where(inspection.present, diagonal, jnp.inf).min()
         diagonal = jnp.where(inspection.present, diagonal, least)
@@ -49,11 +59,11 @@ def _read(tensor: AbstractTensor, initial: Vector | None) -> tuple[tuple, RESULT
     result = RESULTS.where(inspection.in_range, result, RESULTS.index_out_of_range)
     valid = result == RESULTS.successful
     inspection = inspection._replace(blocks_known=inspection.blocks_known | ~valid)
-    return (diagonal, tensor._rounding(), inspection, valid, initial), result
+    return (diagonal, tensor.rounding(), inspection, valid, initial), result
 
 
-def _check_form(tensor: AbstractTensor) -> None:
-    vector = jax.ShapeDtypeStruct((tensor.dim,), tensor._dtype)
+def _check_form(tensor: Solvable) -> None:
+    vector = jax.ShapeDtypeStruct((tensor.dim,), tensor.dtype)
     if not jnp.issubdtype(vector.dtype, jnp.floating):
         raise ValueError(f"diagonal must return floats, not {vector.dtype}.")
     if not isinstance(tensor, AbstractExplicitTensor):
@@ -79,7 +89,12 @@ def _made_positive(guess: Vector, dtype: jnp.dtype) -> Vector:
     return jnp.where(positive, guess, jnp.where(positive, guess, 1).min())
 
 
-def raise_on_failure(output: T, result: RESULTS, tensor: AbstractTensor | None) -> T:
+def raise_on_failure(
+    output: T,
+    result: RESULTS,
+    culprit: Any,
+    describe: Callable[[Any], str | None] = lambda tensor: tensor.describe_fault(),
+) -> T:
     """Raise now if the result is known, naming the entry at fault, and otherwise at run time."""
     if not is_concrete(result):
         numbers, rest = eqx.partition(output, eqx.is_inexact_array)
@@ -88,7 +103,7 @@ def raise_on_failure(output: T, result: RESULTS, tensor: AbstractTensor | None) 
     if not message:
         return output
     with jax.ensure_compile_time_eval():
-        fault = tensor._describe_fault() if tensor is not None and is_concrete(tensor) else None
+        fault = describe(culprit) if culprit is not None and is_concrete(culprit) else None
     error = ValueError if message in (RESULTS[code] for code in BAD_INPUT) else RuntimeError
     raise error(f"{message[:-1]}: {fault}." if fault else message)
 

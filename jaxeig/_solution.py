@@ -40,6 +40,11 @@ class RESULTS(eqx.Enumeration):
     target_unreachable = (
         "The target is unreachable: no amounts within the caps bring the eigenvalue to it."
     )
+    negative_gain = "The gain has a negative entry."
+    unstable_transitions = (
+        "The transitions do not die out on their own: their dominant eigenvalue is not negative, "
+        "or is zero within rounding. Pass the rates of change, -V and not V."
+    )
 
 
 BAD_INPUT = (
@@ -49,6 +54,8 @@ BAD_INPUT = (
     RESULTS.invalid_initial,
     RESULTS.invalid_allocation,
     RESULTS.target_unreachable,
+    RESULTS.negative_gain,
+    RESULTS.unstable_transitions,
 )
 
 

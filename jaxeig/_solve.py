@@ -1,4 +1,4 @@
-"""The two entry points: check, solve, certify, attach derivatives.
+"""The entry points: check, solve, certify, attach derivatives.
 
 Under a transformation the whole solve is one program. On concrete values the same code runs stage
 by stage, on a padded copy, and so compiles only what the input reaches.
@@ -10,9 +10,10 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._adjoint import Options, implicit_pair, implicit_value
-from ._checks import pose, prepare, raise_on_failure
-from ._linearised import Frame
+from ._checks import checked_guess, pose, prepare, raise_on_failure
+from ._derivatives.implicit import Options, implicit_pair, implicit_value
+from ._derivatives.left import Right, transposed_jacobian
+from ._derivatives.linearised import Frame
 from ._numerics.control import constant, select
 from ._numerics.programs import is_concrete, is_eager, jit, stage
 from ._numerics.sharding import unchecked
@@ -20,9 +21,10 @@ from ._numerics.wide import ZERO_EXPONENT, Wide, ldexp
 from ._solution import RESULTS, Answer, Eigenpair
 from ._solvers.base import AbstractSolver
 from ._solvers.homotopy import Homotopy
-from ._tensors.arrays import Numbers, real_array
-from ._tensors.base import AbstractTensor, Vector
+from ._tensors.arrays import Numbers
+from ._tensors.base import Vector
 from ._tensors.padded import extended, padded, trimmed, unlabelled
+from ._tensors.solvable import Solvable
 
 T = TypeVar("T")
 
@@ -49,7 +51,7 @@ def dominant_eigenpair(
     Returns:
         An `Eigenpair`, with `value`, `vector`, `lower`, `upper`, `result` and `stats`.
     """
-    return _solve(_as_pair, tensor, solver, initial, throw)
+    return _solve(as_pair, tensor, solver, initial, throw)
 
 
 def dominant_eigenvalue(
@@ -68,16 +70,52 @@ def dominant_eigenvalue(
     return _solve(_as_value, tensor, solver, initial, throw)
 
 
-def _solve(finish: Callable[..., T], tensor: Any, solver: Any, initial: Any, throw: bool) -> T:
+def left_eigenvector(
+    tensor: Any,
+    solver: AbstractSolver = Homotopy(),
+    *,
+    initial: Numbers | None = None,
+    throw: bool = True,
+) -> Vector:
+    """Find the left null vector w of the Jacobian in x of `A x^{m-1} - λ x^{[m-1]}`.
+
+    For a matrix, `w A = λ w`: a generator's stationary or quasi-stationary distribution, or a
+    population's reproductive values. It is accurate in every component, and has derivatives of any
+    order. Above order 2 it is that of the dominant block, and zero on the other nodes.
+
+    Args:
+        tensor: Anything that `dominant_eigenpair` takes.
+        solver: As for `dominant_eigenpair`.
+        initial: A nonnegative guess at w for a matrix, and otherwise at x.
+        throw: Whether a failure raises, under `jit` too. If not, the vector is NaN.
+
+    Returns:
+        w, which is nonnegative and sums to 1.
+    """
+    tensor = unlabelled(prepare(tensor))
+    if tensor.symmetric:
+        return _solve(_as_distribution, tensor, solver, initial, throw)
+    if tensor.order == 2:
+        matrix = transposed_jacobian(tensor, None)
+        return _solve(_as_distribution, matrix, solver, initial, throw, culprit=tensor)
+    right = _solve(_as_right, tensor, solver, initial, throw)
+    left = _solve(_as_distribution, transposed_jacobian(tensor, right), solver, None, throw, tensor)
+    return jnp.where(right.found, left, jnp.nan)
+
+
+def _solve(
+    finish: Callable[..., T],
+    tensor: Any,
+    solver: Any,
+    initial: Any,
+    throw: bool,
+    culprit: Solvable | None = None,
+) -> T:
+    """A failure's message names an entry of the `culprit`, which is the tensor unless given."""
     if not isinstance(solver, AbstractSolver):
         raise TypeError(f"solver must be an instance such as jaxeig.Homotopy(), not {solver!r}.")
     tensor = unlabelled(prepare(tensor))
-    if initial is not None:
-        initial = real_array(initial, "initial")
-        if initial.shape != (tensor.dim,):
-            raise ValueError(
-                f"initial must have length {tensor.dim}, but has shape {initial.shape}."
-            )
+    initial = checked_guess(initial, tensor.dim)
     fixed, solver, initial = constant((tensor, solver, initial))
     eager, options = is_eager((fixed, solver, initial)), Options(solver._linear_method, throw)
     if eager:
@@ -86,14 +124,14 @@ def _solve(finish: Callable[..., T], tensor: Any, solver: Any, initial: Any, thr
     else:
         answer = _find_answer_whole(fixed, solver, initial)
     if throw:  # every output depends on the answer, so the check stays in a gradient's program
-        answer = raise_on_failure(answer, answer.result, fixed)
+        answer = raise_on_failure(answer, answer.result, constant(culprit or fixed))
     if eager and is_concrete(tensor):  # nothing is being differentiated
         return trimmed(finish(None, tensor.order, answer, options), tensor)
     return finish(tensor, tensor.order, trimmed(answer, tensor), options)
 
 
-def find_answer(tensor: AbstractTensor, solver: AbstractSolver, initial: Vector | None) -> Answer:
-    problem, validity = pose(tensor._arranged(), initial)
+def find_answer(tensor: Solvable, solver: AbstractSolver, initial: Vector | None) -> Answer:
+    problem, validity = pose(tensor.arranged(), initial)
     answer = solver._solve(problem)
     if is_concrete(problem.valid) and problem.valid:
         return answer
@@ -101,7 +139,7 @@ def find_answer(tensor: AbstractTensor, solver: AbstractSolver, initial: Vector 
 
 
 @jit
-def _find_answer_whole(tensor: AbstractTensor, solver: AbstractSolver, initial: Any) -> Answer:
+def _find_answer_whole(tensor: Solvable, solver: AbstractSolver, initial: Any) -> Answer:
     return unchecked(find_answer, tensor, solver, initial)
 
 
@@ -115,7 +153,7 @@ def _unless_invalid(answer: Answer, validity: RESULTS) -> Answer:
 
 
 @jit
-def _as_pair(tensor: Any, order: int, answer: Answer, options: Options) -> Eigenpair:
+def as_pair(tensor: Any, order: int, answer: Answer, options: Options) -> Eigenpair:
     at, valid = implicit_pair(tensor, answer, options=options, vector=True), answer.core.any()
     top = jnp.where(answer.x.mantissa > 0, answer.x.exponent, ZERO_EXPONENT).max()
     vector = jnp.where(valid, ldexp(at.mantissa, Frame.of(answer, order).exponent - top), 1)
@@ -124,6 +162,20 @@ def _as_pair(tensor: Any, order: int, answer: Answer, options: Options) -> Eigen
     return Eigenpair(
         value, vector, answer.lower, answer.upper, answer.result, answer.counts._asdict()
     )
+
+
+@jit
+def _as_distribution(tensor: Any, order: int, answer: Answer, options: Options) -> Vector:
+    successful = answer.result == RESULTS.successful
+    vector = jnp.where(successful, as_pair(tensor, order, answer, options).vector, 1)
+    return jnp.where(successful, vector / vector.sum(), jnp.nan)
+
+
+@jit
+def _as_right(tensor: Any, order: int, answer: Answer, options: Options) -> Right:
+    mantissa = implicit_pair(tensor, answer, options=options, vector=True).mantissa
+    x = Wide(jnp.where(answer.core, mantissa, 1), jnp.where(answer.core, answer.x.exponent, 0))
+    return Right(x, answer.core, answer.result == RESULTS.successful)
 
 
 @jit

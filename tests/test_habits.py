@@ -15,7 +15,8 @@ from jax.sharding import AxisType, PartitionSpec
 
 import jaxeig
 from jaxeig._bracket import plain_bracket
-from jaxeig._tensors.base import Rounding
+from jaxeig._numerics.versions import enable_x64
+from jaxeig._tensors.solvable import Rounding
 
 
 def test_shard_map_with_its_default_checks():
@@ -86,7 +87,7 @@ def test_the_bracket_allows_for_two_divisions_that_are_two_ulps_off():
 
 @pytest.fixture
 def without_x64():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         yield
 
 

@@ -41,6 +41,25 @@ def build_parser() -> argparse.ArgumentParser:
 
     solve = _command(commands, "solve", "find the dominant eigenvalue, its bracket and its vector")
     solve.add_argument("--solver", choices=SOLVERS, default="homotopy", help="default: homotopy")
+    solve.add_argument("--left", action="store_true", help="also find the left vector")
+
+    sensitivity = _command(
+        commands, "sensitivity", "rank the entries or edges by their effect on the eigenvalue"
+    )
+    sensitivity.add_argument(
+        "--by",
+        choices=("elasticity", "sensitivity"),
+        default="elasticity",
+        help="default: elasticity",
+    )
+
+    r0 = _command(
+        commands,
+        "r0",
+        "find the reproduction number",
+        gain="new infections or births",
+        transitions="every other change of state, with a negative diagonal",
+    )
 
     centrality = _command(commands, "centrality", "score the nodes by eigenvector centrality")
     centrality.add_argument("--per-component", action="store_true", help="score each on its own")
@@ -69,19 +88,19 @@ def build_parser() -> argparse.ArgumentParser:
             help=f"{meaning}: a number, or a table keyed by label. It may be repeated",
         )
 
-    for command in (solve, allocate):
+    for command in (solve, sensitivity, r0, allocate):
         command.add_argument("--rtol", type=float, help="the relative accuracy to prove")
         command.add_argument("--max-steps", type=int, help="the limit on steps")
     return parser
 
 
 def _command(
-    commands: argparse._SubParsersAction, name: str, summary: str
+    commands: argparse._SubParsersAction, name: str, summary: str, **files: str
 ) -> argparse.ArgumentParser:
     command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
-    command.add_argument(
-        "file", type=Path, help="a matrix, a tensor, or a list of edges, in any usual format"
-    )
+    files = files or {"file": "a matrix, a tensor, or a list of edges, in any usual format"}
+    for role, meaning in files.items():
+        command.add_argument(role, type=Path, help=meaning)
     command.add_argument("--json", action="store_true", help="print everything as JSON")
     command.add_argument(
         "--top", type=int, default=10, metavar="N", help="rows to print; 0 for all"
@@ -90,8 +109,9 @@ def _command(
         "-o", "--output", type=Path, help="write every row to a .csv or .json file"
     )
     command.add_argument(
-        "--force", action="store_true", help="replace the output file if it exists"
+        "--plot", type=Path, metavar="FILE", help="draw the result to a .png, .svg or .pdf file"
     )
+    command.add_argument("--force", action="store_true", help="replace those files if they exist")
 
     command.add_argument(
         "--no-cache", action="store_true", help="neither use nor keep compiled programs"

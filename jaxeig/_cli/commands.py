@@ -1,9 +1,12 @@
 """What each command computes."""
 
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
 
 from .._io.options import Options
@@ -11,9 +14,14 @@ from .._io.write import Listing
 from .._networks.allocation.interface import plan
 from .._networks.allocation.request import Layout, check_effects
 from .._networks.centrality import centrality
-from .._solve import dominant_eigenpair
+from .._networks.reproduction import reproduction_number
+from .._solution import Eigenpair
+from .._solve import dominant_eigenpair, left_eigenvector
+from .._solvers.homotopy import Homotopy
+from .._tensors.adjusted import solvable
 from .._tensors.base import AbstractTensor
 from .._tensors.naming import LinkNames, link_names
+from .._tensors.operations import add_diagonal
 from .arguments import SOLVERS
 from .prices import prices_of
 from .printing import Report
@@ -32,17 +40,60 @@ def _as_data(solution: Any, names: Sequence[str]) -> dict[str, Any]:
     return {**data, "result": "successful", "stats": {k: int(v) for k, v in solution.stats.items()}}
 
 
-def _solve(tensor: AbstractTensor, labels: Labels, arguments: Namespace) -> Report:
-    pair = dominant_eigenpair(tensor, SOLVERS[arguments.solver](**_limits(arguments)))
+def _about_pair(pair: Eigenpair, name: str, labels: Labels) -> Report:
     data = _as_data(pair, ["value", "vector", "lower", "upper"])
     summary = {
-        "eigenvalue": f"{data['value']:.12g}",
+        name: f"{data['value']:.12g}",
         "bracket": f"[{data['lower']!r}, {data['upper']!r}]",
         "steps": "{steps} (Newton steps: {newton_steps}, power sweeps: {sweeps})".format(
             **data["stats"]
         ),
     }
-    return Report(data, summary, [Listing.of_nodes(labels, component=data["vector"])])
+    listing = Listing.of_nodes(labels, component=data["vector"])
+    return Report(data, summary, [listing], f"{name} {data['value']:.6g}")
+
+
+def _solve(tensor: AbstractTensor, labels: Labels, arguments: Namespace) -> Report:
+    solver = SOLVERS[arguments.solver](**_limits(arguments))
+    report = _about_pair(dominant_eigenpair(tensor, solver), "eigenvalue", labels)
+    if not arguments.left:
+        return report
+    say("solving for the left vector")
+    left = left_eigenvector(tensor, solver).tolist()
+    listing = Listing.of_nodes(labels, left=left, component=report.data["vector"])
+    return report._replace(data={**report.data, "left": left}, listings=[listing])
+
+
+def _r0(gain: AbstractTensor, transitions: Any, labels: Labels, arguments: Namespace) -> Report:
+    if transitions.dim == gain.dim and not np.asarray(transitions.link_weights()).any():
+        transitions = transitions.diagonal()  # a list of loops suits a gain of any order
+    pair = reproduction_number(gain, transitions, Homotopy(**_limits(arguments)))
+    return _about_pair(pair, "R0", labels)
+
+
+def _sensitivity(tensor: AbstractTensor, labels: Labels, arguments: Namespace) -> Report:
+    def solve(tensor: AbstractTensor) -> tuple[Any, Eigenpair]:
+        pair = dominant_eigenpair(tensor, Homotopy(**_limits(arguments)))
+        return pair.value, pair
+
+    gradient, pair = eqx.filter_grad(solve, has_aux=True)(tensor)
+    links, data = link_names(tensor, labels), _as_data(pair, ["value", "lower", "upper"])
+    weights, slopes = (
+        np.ravel(np.asarray(jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))[0]))[
+            links.places
+        ]
+        for tree in (tensor, gradient)
+    )
+    columns = {"sensitivity": slopes.tolist()}
+    if data["lower"] <= 0 <= data["upper"]:
+        warnings.warn("The eigenvalue is zero, so there are no elasticities.", stacklevel=2)
+    else:
+        columns["elasticity"] = (slopes * weights / data["value"] + 0).tolist()
+    columns = dict(sorted(columns.items(), key=lambda column: column[0] != arguments.by))
+    data |= {"elasticity": None, **columns, "weights": weights.tolist(), **_about(links)}
+    summary = {"eigenvalue": f"{data['value']:.12g}"}
+    listing = Listing(links.heading, links.rows, columns)
+    return Report(data, summary, [listing], f"eigenvalue {data['value']:.6g}")
 
 
 def _centrality(tensor: AbstractTensor, labels: Labels, arguments: Namespace) -> Report:
@@ -56,7 +107,7 @@ def _allocate(tensor: AbstractTensor, labels: Labels, arguments: Namespace) -> R
 
     effects = check_effects(arguments.effect or ["recovery"])
     name = "budget" if arguments.target is None else "target"
-    layout = Layout.of(name, effects, tensor)
+    layout = Layout.of(name, effects, solvable(tensor))
     links = link_names(tensor, labels) if "links" in effects else None
     reading = Options(encoding=arguments.encoding, decimal=arguments.decimal)
     cost, cap = (
@@ -68,7 +119,9 @@ def _allocate(tensor: AbstractTensor, labels: Labels, arguments: Namespace) -> R
     goal, limits = getattr(arguments, name), _limits(arguments)
     allocation, marginal = plan(tensor, name, goal, cost, cap, effects, progress=show, **limits)
     say("solving for the eigenvalue before")
-    before, slope = float(dominant_eigenpair(tensor).value), float(marginal()) + 0
+    # In this form it can reuse the programs that found the eigenvalue after.
+    before = float(dominant_eigenpair(add_diagonal(tensor, 0.0), initial=np.ones(tensor.dim)).value)
+    slope = float(marginal()) + 0
 
     listings = [_amounts(e, allocation.amounts[e], labels, links) for e in effects]
     amounts = {listing.effect: listing.columns["amount"] for listing in listings}
@@ -86,7 +139,10 @@ def _allocate(tensor: AbstractTensor, labels: Labels, arguments: Namespace) -> R
     else:
         data["marginal_cost"] = slope
         summary["marginal cost"] = f"{slope:.6g} in spending for one more unit of target"
-    return Report(data, summary, listings)
+    headline = (
+        f"eigenvalue {before:.6g}, and {data['value']:.6g} after spending {data['spent']:.6g}"
+    )
+    return Report(data, summary, listings, headline)
 
 
 def _amounts(effect: str, amounts: Any, labels: Labels, links: LinkNames | None) -> Listing:
@@ -100,8 +156,10 @@ def _about(links: LinkNames | None) -> dict[str, Any]:
     return {} if links is None else {"link_columns": links.heading, "links": links.rows}
 
 
-COMMANDS: dict[str, Callable[[AbstractTensor, Labels, Namespace], Report]] = {
+COMMANDS: dict[str, Callable[..., Report]] = {
     "solve": _solve,
+    "sensitivity": _sensitivity,
+    "r0": _r0,
     "centrality": _centrality,
     "allocate": _allocate,
 }

@@ -4,7 +4,7 @@ import argparse
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 
 import jax
@@ -12,10 +12,13 @@ from platformdirs import user_cache_path
 
 from .._io.description import describe, in_words
 from .._io.load import read
-from .._io.options import Options
+from .._io.options import Loaded, Options
 from .._io.write import check_output, to_json, write_report
 from .._numerics.store import programs_kept_in
-from .._tensors.naming import labels_of
+from .._tensors.base import AbstractTensor
+from .._tensors.hypergraph import Hypergraph
+from .._tensors.naming import has_labels, labels_of, on_nodes
+from . import plots
 from .arguments import build_parser
 from .commands import COMMANDS
 from .printing import print_report
@@ -52,31 +55,70 @@ def _run(arguments: argparse.Namespace) -> None:
     if arguments.top < 0:
         raise ValueError(f"--top must not be negative, but is {arguments.top}.")
     if arguments.output:
-        check_output(arguments.output, arguments.force)
-        if arguments.output.exists() and any(map(arguments.output.samefile, _inputs(arguments))):
-            raise ValueError(f"{arguments.output} is the input file. Choose another output.")
+        _check_output(arguments, arguments.output, (".csv", ".json"))
+    if arguments.plot:
+        _check_output(arguments, arguments.plot, plots.ENDINGS)
+        plots.check_matplotlib()
     options = Options(*(getattr(arguments, name) for name in Options._fields))
     with status(), programs_kept_in(_cache_folder(arguments)):
-        say(f"reading {arguments.file.name}")
-        loaded = read(arguments.file, options)
-        tensor, reading = loaded.tensor, describe(loaded)
-        size = f"order {tensor.order}, {tensor.dim:,} nodes"
+        files = {}
+        for role, path in _files(arguments).items():
+            say(f"reading {path.name}")
+            files[role] = read(path, options)
+        tensors, labels = _on_common_nodes(list(files.values()))
+        size = f"order {tensors[0].order}, {len(labels):,} nodes"
         say(f"compiling and solving: {size}")
-        labels = list(labels_of(tensor, loaded.first_index))
-        report = COMMANDS[arguments.command](tensor, labels, arguments)
-    data = {**report.data, "labels": labels, "reading": reading}
+        report = COMMANDS[arguments.command](*tensors, labels, arguments)
+    readings = {role: describe(loaded) for role, loaded in files.items()}
+    data = {**report.data, "labels": labels, "reading": readings.get("", readings)}
     if arguments.output:
         write_report(arguments.output, data, report.listings, arguments.force)
+    if arguments.plot:
+        title = " and ".join(path.name for path in _files(arguments).values())
+        plots.draw(arguments.plot, title, report, arguments.top, arguments.force)
     if arguments.json:
         print(to_json(data))
     else:
-        summary = {"read as": in_words(reading), "tensor": size, **report.summary}
-        print_report(report._replace(data=data, summary=summary), arguments.top)
+        summary = {role or "read as": in_words(reading) for role, reading in readings.items()}
+        summary |= {"tensor": size, **report.summary}
+        print_report(report._replace(summary=summary), arguments.top)
 
 
-def _inputs(arguments: argparse.Namespace) -> list[Path]:
+def _files(arguments: argparse.Namespace) -> dict[str, Path]:
+    """The tensors to read, by their roles if there are two."""
+    if arguments.command == "r0":
+        return {"gain": arguments.gain, "transitions": arguments.transitions}
+    return {"": arguments.file}
+
+
+def _check_output(arguments: argparse.Namespace, path: Path, endings: Sequence[str]) -> None:
+    check_output(path, arguments.force, endings)
     prices = [*getattr(arguments, "cost", ()), *getattr(arguments, "cap", ())]
-    return [arguments.file, *(price.value for price in prices if isinstance(price.value, Path))]
+    tables = [price.value for price in prices if isinstance(price.value, Path)]
+    if path.exists() and any(map(path.samefile, [*_files(arguments).values(), *tables])):
+        raise ValueError(f"{path} is the input file. Choose another output.")
+
+
+def _on_common_nodes(files: list[Loaded]) -> tuple[list[AbstractTensor], list[Hashable]]:
+    """Match files by label. One without labels goes by number, or by position in a matrix."""
+    tensors = [file.tensor for file in files]
+    labels = [list(labels_of(file.tensor, file.first_index)) for file in files]
+    named = [k for k, tensor in enumerate(tensors) if has_labels(tensor)]
+    if len(files) == 1 or not named:
+        return tensors, labels[0]
+    if len(named) == len(files):
+        common = list(dict.fromkeys(labels[0] + labels[1]))
+        if len(common) == len(labels[0]) + len(labels[1]):
+            raise ValueError("The two files have no label in common.")
+    elif set(labels[named[0]]) <= set(common := labels[1 - named[0]]):
+        pass
+    elif isinstance(tensors[named[0]], Hypergraph):
+        raise ValueError(
+            "One file has labels and the other has none, so their nodes cannot be matched."
+        )
+    else:
+        common = labels[named[0]]
+    return [on_nodes(t, common) if has_labels(t) else t for t in tensors], common
 
 
 def _cache_folder(arguments: argparse.Namespace) -> Path | None:

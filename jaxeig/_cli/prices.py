@@ -51,7 +51,7 @@ def prices_of(
     for effect, value in given:
         if effect not in (None, *layout.effects):
             raise ValueError(f"--{kind} names {effect!r}, which is not among those of --effect.")
-        if isinstance(value, float):
+        if not isinstance(value, Path):
             numbers[effect] = value
             continue
         from .._io.keyed import read_keyed  # its parser is slow to import
@@ -74,7 +74,7 @@ def prices_of(
         if listed:  # the diagonal needs no price
             missing &= [len(set(row) - {None}) > 1 for row in listed.rows]
         if number is None and missing.any():
-            first = (listed.rows if listed else labels)[missing.argmax()]
+            first = (listed.rows if listed else labels)[int(missing.argmax())]
             warnings.warn(
                 f"The table gives no {kind} of {effect} for {missing.sum():,} of {len(values):,}, "
                 f"such as {first!r}. They get {default:g}. Confirm that with --{kind} {default:g}.",

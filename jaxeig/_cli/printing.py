@@ -12,6 +12,7 @@ class Report(NamedTuple):
     data: dict[str, Any]  # for JSON
     summary: dict[str, str]
     listings: list[Listing]
+    headline: str = ""  # for a plot
 
 
 def print_report(report: Report, top: int) -> None:

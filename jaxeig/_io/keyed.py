@@ -18,7 +18,7 @@ from .table import Row, Table
 from .tables import open_table
 
 _KINDS = {"cost": r"(unit)?(cost|price)s?", "cap": r"(cap|limit|max|maximum)s?"}
-_KEY = re.compile(rf"{NODE.pattern}|label|row|(column|index)\d*|[ijkuv]")
+_KEY = re.compile(rf"{NODE.pattern}|label|name|id|row|(column|index)\d*|[ijkuv]")
 
 
 class _Columns(NamedTuple):
@@ -50,9 +50,9 @@ def read_keyed(
             raise ValueError(f"line {row.number}: no one node has the label {unknown[0]!r}")
         if not nodes or (effect not in (None, "links") and len(nodes) > 1):
             raise ValueError(f"line {row.number}: it needs one label, but has {len(nodes)}")
-        on_link = effect == "links" or len(nodes) > 1
+        on_link = effect == "links" or len(nodes) > 1 or (effect is None and bool(columns.heads))
         for name in [e for e in effects if effect in (None, e) and (e == "links") == on_link]:
-            chosen = list(nodes.values())
+            chosen = [node for node in nodes.values() if node is not None]
             if on_link and links is not None:
                 chosen = places.get(_key_of(nodes, columns.heads, links), [])
             if not chosen:
@@ -87,8 +87,8 @@ def _below_header(table: Table, find: Callable[[str], int | None]) -> tuple[Row 
     """Data begin below the columns' names, or else at a row with a label or a number."""
     top = table.head(TOP + 1)
     for k, row in enumerate(top):
-        names = names_in(row)
-        if any(_holds(name, kind) for name in names[1:] for kind in _KINDS):
+        named = any(_holds(name, kind) for name in names_in(row) for kind in _KINDS)
+        if named and len(row.fields) > 1 and not any(map(is_number, row.fields)):
             return row, table[k + 1 :]
         if len(row.fields) > 1 and (is_number(row.fields[-1]) or find(row.fields[0]) is not None):
             return top[k - 1] if k and len(top[k - 1].fields) > 1 else None, table[k:]
@@ -107,11 +107,11 @@ def _columns(header: Row | None, kind: str) -> _Columns:
     names = names_in(header)
     values: dict[str | None, int] = {}
     for effect in (None, *EFFECTS):
-        places = [k for k, name in enumerate(names) if k and _holds(name, kind, effect or "")]
+        places = [k for k, name in enumerate(names) if _holds(name, kind, effect or "")]
         if len(places) > 1:
             raise ValueError(f"line {header.number}: several columns could hold the {kind}")
         values |= {effect: places[0]} if places else {}
-    numbers = [k for k, name in enumerate(names) if k and any(_holds(name, o) for o in _KINDS)]
+    numbers = [k for k, name in enumerate(names) if any(_holds(name, o) for o in _KINDS)]
     others = [k for k, name in enumerate(names) if k not in numbers and name != "effect"]
     keys = [k for k in others if _KEY.fullmatch(names[k])]
     if not values:

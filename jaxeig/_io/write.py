@@ -42,7 +42,7 @@ class Listing(NamedTuple):
         return " -> ".join(", ".join(side) for side in sides if side)
 
 
-def check_output(path: Path, force: bool, endings: Sequence[str] = (".csv", ".json")) -> None:
+def check_output(path: Path, force: bool, endings: Sequence[str]) -> None:
     """Refuse before any work is done."""
     if path.suffix.lower() not in endings:
         choices = f"{', '.join(endings[:-1])} or {endings[-1]}"
@@ -73,6 +73,10 @@ def write_report(
     text = to_json(report) + "\n" if path.suffix.lower() == ".json" else _to_csv(listings)
     # Spreadsheets need the byte-order mark to read anything beyond ASCII.
     data = text.encode("utf-8" if text.isascii() else "utf-8-sig", "backslashreplace")
+    write_file(path, data, force)
+
+
+def write_file(path: Path, data: bytes, force: bool) -> None:
     with path.open("wb" if force else "xb") as file:
         file.write(data)
 

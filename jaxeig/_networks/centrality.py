@@ -14,13 +14,15 @@ from .._blocks import partition
 from .._checks import pose, prepare, raise_on_failure
 from .._numerics.graph import Blocks
 from .._numerics.programs import is_eager, stage
+from .._numerics.versions import enable_x64
 from .._numerics.wide import ZERO_EXPONENT, Wide, ldexp
 from .._solvers.homotopy import Homotopy
 from .._tensors.adjusted import base_of
-from .._tensors.base import AbstractExplicitTensor, AbstractTensor, Vector
+from .._tensors.base import AbstractTensor, Vector
 from .._tensors.convert import as_tensor
 from .._tensors.naming import labels_of
 from .._tensors.padded import padded, unlabelled
+from .._tensors.solvable import AbstractExplicitTensor
 
 _APART = "To score each component on its own, pass per_component=True (--per-component)."
 _DISCONNECTED = (
@@ -52,10 +54,10 @@ def centrality(network: Any, *, per_component: bool = False) -> dict[Hashable, f
     Returns:
         `{label: score}` in the order of the labels. The scores sum to 1.
     """
-    with jax.enable_x64(True) if _takes_float64(network) else contextlib.nullcontext():
+    with enable_x64(True) if _takes_float64(network) else contextlib.nullcontext():
         tensor = _widened(as_tensor(network))
         bare = unlabelled(prepare(tensor))
-        problem, validity = pose((padded(bare) if is_eager(bare) else bare)._arranged(), None)
+        problem, validity = pose((padded(bare) if is_eager(bare) else bare).arranged(), None)
         raise_on_failure(None, validity, bare)
         blocks = partition(problem.tensor, problem.inspection)
         if per_component:

@@ -111,7 +111,7 @@ def _descend(
 
     params = feasible(params)
     tensor = prepare(build(eqx.combine(params, fixed)))
-    ones, infinity = jnp.ones(tensor.dim, tensor._dtype), jnp.array(jnp.inf, tensor._dtype)
+    ones, infinity = jnp.ones(tensor.dim, tensor.dtype), jnp.array(jnp.inf, tensor.dtype)
     state = _State(params, optimizer.init(params), ones, params, infinity, RESULTS.successful)
     state, history = lax.scan(step, state, length=steps + 1)
     return Minimum(eqx.combine(state.best, fixed), history), state.result

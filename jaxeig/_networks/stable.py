@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._solvers.base import check_count, check_number
-from .._tensors.base import AbstractTensor
 from .._tensors.dense import DenseTensor
+from .._tensors.solvable import Solvable
 from .._tensors.sparse import SparseTensor
 
 
@@ -70,15 +70,15 @@ class StableTensor(eqx.Module):
         coupling = SparseTensor(self.indices, entries, dim)
         indices = jnp.concatenate([self.indices, jnp.stack([nodes] * coupling.order, axis=1)])
         return SparseTensor(
-            indices, jnp.append(coupling._coefficients(), self._diagonal(coupling)), dim
+            indices, jnp.append(coupling.coefficients(), self._diagonal(coupling)), dim
         )
 
-    def _diagonal(self, tensor: AbstractTensor) -> Float[Array, " n"]:
+    def _diagonal(self, tensor: Solvable) -> Float[Array, " n"]:
         # x grows only polynomially with its parameter, so that large steps do not overflow.
         x = jnp.exp(jnp.arcsinh(self.raw_vector) / (tensor.order - 1))
         ratios = tensor.coupling(x) / x ** (tensor.order - 1)
         eps = float(jnp.finfo(x.dtype).eps)
         rounding = eps * (
-            (tensor._rounding().plain + tensor.order + 4) * ratios + 4 * abs(self.margin)
+            (tensor.rounding().plain + tensor.order + 4) * ratios + 4 * abs(self.margin)
         )
         return self.margin - ratios - rounding - jax.nn.softplus(self.raw_slack)

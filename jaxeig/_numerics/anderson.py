@@ -11,7 +11,8 @@ from .graph import Mask
 
 Vector = Float[Array, " n"]
 
-_DEPTH = 6
+_DEPTH = 6  # past sweeps that are kept. More of them save no further sweeps
+_RIDGE = 256  # in eps, which keeps the weights finite once the differences are mostly rounding
 _LAGGING = 0.4  # plain sweeps that leave less of the misfit than this are not worth accelerating
 
 
@@ -57,7 +58,7 @@ class Anderson(NamedTuple):
         products = jnp.matmul(differences, difference, precision="highest")
         gram = self.gram.at[slot].set(products).at[:, slot].set(products)
         info = jnp.finfo(f.dtype)
-        ridge = jnp.diag(256 * float(info.eps) * jnp.diagonal(gram) + float(info.tiny) ** 0.9)
+        ridge = jnp.diag(_RIDGE * float(info.eps) * jnp.diagonal(gram) + float(info.tiny) ** 0.9)
         weights = jnp.linalg.solve(gram + ridge, jnp.matmul(differences, f, precision="highest"))
         step = f - jnp.matmul(weights, corrections, precision="highest")
         # Far from the limit the iteration is not linear, and a long extrapolation does harm.

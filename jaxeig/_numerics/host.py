@@ -17,6 +17,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
+from .versions import WITHOUT_TOKEN
+
 T = TypeVar("T")
 Flat = Callable[..., Sequence[Any]]
 
@@ -107,7 +109,7 @@ def _lower(context: Any, *operands: Any, host: Flat, portable: Flat, **_: Any) -
         context.avals_in,
         context.avals_out,
         has_side_effect=False,
-        returns_token=False,
+        **WITHOUT_TOKEN,
     )[0]
 
 

@@ -20,11 +20,11 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
 from . import store
 from .host import is_local
 from .sharding import automatic
+from .versions import trace_state
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -138,9 +138,9 @@ def is_eager(tree: Any) -> bool:
     """Whether a call on these values runs at once, on one CPU device."""
     if not (is_concrete(tree) and is_local(tree)):
         return False
-    ambient = get_opaque_trace_state()
+    ambient = trace_state()
     with jax.core.eval_context():
-        untransformed = ambient == get_opaque_trace_state()
+        untransformed = ambient == trace_state()
     # Under `jit`, unlike `grad` and `vmap`, even an operation on a constant gives a tracer.
     return untransformed or is_concrete(jax.device_put(np.float32(0)))
 

@@ -8,6 +8,8 @@ import equinox as eqx
 import jax
 from jax.sharding import AxisType, PartitionSpec
 
+from .versions import made_varying, varying_axes
+
 T = TypeVar("T")
 
 
@@ -33,7 +35,7 @@ def automatic(function: Callable[[list[Any]], T]) -> Callable[[list[Any]], T]:
 def unchecked(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)` on constants, without `shard_map` tracking what varies in it."""
     arrays, static = eqx.partition(arguments, eqx.is_array)
-    varying = tuple(sorted(set().union(*map(_varying_axes, jax.tree.leaves(arrays)))))
+    varying = tuple(sorted(set().union(*map(varying_axes, jax.tree.leaves(arrays)))))
     if not varying:
         return function(*arguments)
 
@@ -48,8 +50,4 @@ def unchecked(function: Callable[..., T], *arguments: Any) -> T:
         axis_names=set(jax.sharding.get_abstract_mesh().manual_axes),
         check_vma=False,
     )(arrays)
-    return jax.lax.pcast(output, varying, to="varying")
-
-
-def _varying_axes(array: Any) -> frozenset:
-    return jax.typeof(array).manual_axis_type.varying
+    return made_varying(output, varying)

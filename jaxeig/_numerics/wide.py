@@ -22,6 +22,12 @@ def _bits_type(dtype: Any) -> np.dtype:
     return np.dtype(f"int{jnp.finfo(dtype).bits}")
 
 
+def safe_minimum(dtype: Any) -> float:
+    """Flushing one term to zero changes a sum above this by less than a rounding."""
+    info = jnp.finfo(dtype)
+    return 2 * float(info.tiny) / float(info.eps)
+
+
 def power_of_two(exponent: Int[Array, "..."], dtype: Any) -> Float[Array, "..."]:
     """Exactly 2**exponent: zero below the normal range, and the largest power above it."""
     info = jnp.finfo(dtype)

@@ -1,1 +1,1 @@
-"""The solvers. They see a tensor only through `AbstractTensor`."""
+"""The solvers. They see a tensor only through `Solvable`."""

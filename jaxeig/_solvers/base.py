@@ -11,13 +11,14 @@ from jaxtyping import Array, Bool
 
 from .._linear.choice import Method
 from .._solution import Answer
-from .._tensors.base import AbstractTensor, Inspection, Rounding, Vector
+from .._tensors.base import Vector
+from .._tensors.solvable import Inspection, Rounding, Solvable
 
 
 class Problem(NamedTuple):
     """A tensor, with what has been read off it once."""
 
-    tensor: AbstractTensor
+    tensor: Solvable
     diagonal: Vector
     rounding: Rounding
     inspection: Inspection

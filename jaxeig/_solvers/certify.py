@@ -6,7 +6,8 @@ from .._bracket import block_bracket
 from .._numerics.graph import Blocks
 from .._numerics.wide import Wide
 from .._solution import RESULTS, Answer, Counts
-from .._tensors.base import Vector, ratios
+from .._tensors.base import Vector
+from .._tensors.solvable import ratios
 from .base import Problem
 
 
@@ -25,7 +26,7 @@ def certify(
     positive = Wide.of(jnp.maximum(size, jnp.finfo(x.dtype).tiny))
     found = ratios(tensor, positive, blocks)
     bracket = block_bracket(diagonal, found, problem.rounding, tensor.order, blocks)
-    bracket = bracket.unless(tensor._underflowed(positive, found, blocks))
+    bracket = bracket.unless(tensor.underflowed(positive, found, blocks))
 
     scale = rtol * jnp.maximum(jnp.abs(value), jnp.abs(diagonal).max())
     inside = (bracket.lower - scale <= value) & (value <= bracket.upper + scale)

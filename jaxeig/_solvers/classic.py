@@ -18,7 +18,8 @@ from .._blocks import partition
 from .._numerics.programs import is_concrete, stage
 from .._solution import RESULTS, Answer, Counts
 from .._tensors.arrays import Numbers, per_node
-from .._tensors.base import AbstractTensor, Vector
+from .._tensors.base import Vector
+from .._tensors.solvable import Solvable
 from .base import AbstractSolver, Problem, by_precision, check_count, check_number
 from .certify import certify
 
@@ -31,7 +32,7 @@ _MAX_DIM = 10_000  # the Jacobian is stored
 
 
 def homotopy(
-    tensor: AbstractTensor,
+    tensor: Solvable,
     lifted: Vector,
     epsilon: Scalar,
     a: Vector,

@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._blocks import partition
 from .._numerics.programs import stage
+from .._numerics.sweeps import plain_ratios, power_step
 from .._solution import RESULTS, Answer, Counts
 from .._tensors.base import Vector
 from .base import AbstractSolver, Problem, by_precision, check_count, check_number
 from .certify import certify
-from .sweeps import plain_ratios, power_step
 
 
 class _State(NamedTuple):
@@ -71,7 +71,7 @@ class PowerIteration(AbstractSolver):
         def step(state: _State) -> _State:
             x = power_step(state.x, state.growth, tensor.order)
             ratios, sound = plain_ratios(
-                tensor._coupling_on_support(x), x, tensor.order, problem.rounding.underflow
+                tensor.coupling_on_support(x), x, tensor.order, problem.rounding.underflow
             )
             low, high = (diagonal + ratios).min(), (diagonal + ratios).max()
             value = low / 2 + high / 2

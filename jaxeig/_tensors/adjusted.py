@@ -10,15 +10,19 @@ from .._linear.operators import Entries
 from .._numerics.graph import Blocks, Mask
 from .._numerics.host import is_local
 from .._numerics.links import Links
-from .._numerics.wide import Wide
+from .._numerics.wide import Wide, safe_minimum
 from .arrays import given_roundings
-from .base import AbstractTensor, Exponents, Inspection, Rounding, Vector, safe_minimum
+from .base import AbstractTensor, Exponents, Vector
+from .solvable import Inspection, Opaque, Rounding, Solvable
 
 
-class AdjustedTensor(AbstractTensor):
-    """`scale[i]` times row i of `base`, plus `shift[i]` on the diagonal. `None` skips either."""
+class AdjustedTensor(Solvable):
+    """`scale[i]` times row i of `base`, plus `shift[i]` on the diagonal. `None` skips either.
 
-    base: AbstractTensor
+    A user's own `base` stays as it was given until `solvable` wraps it.
+    """
+
+    base: Solvable
     scale: Vector | None
     shift: Vector | None
 
@@ -41,44 +45,44 @@ class AdjustedTensor(AbstractTensor):
     def coupling(self, x: Vector) -> Vector:
         return self._times_scale(self.base.coupling(x))
 
-    def _coupling_on_support(self, x: Vector) -> Vector:
-        return self._times_scale(self.base._coupling_on_support(x))
+    def coupling_on_support(self, x: Vector) -> Vector:
+        return self._times_scale(self.base.coupling_on_support(x))
 
     def _times_scale(self, rows: Vector) -> Vector:
         return rows if self.scale is None else self.scale * rows
 
     @property
-    def _dtype(self) -> jnp.dtype:
-        return self.base._dtype
+    def dtype(self) -> jnp.dtype:
+        return self.base.dtype
 
     @property
-    def _matrix_free(self) -> bool:
-        return self.base._matrix_free
+    def prefers_products(self) -> bool:
+        return self.base.prefers_products
 
-    def _tags(self) -> Tags:
-        return self.base._tags()._replace(local=is_local(self))
+    def tags(self) -> Tags:
+        return self.base.tags()._replace(local=is_local(self))
 
-    def _arranged(self) -> AbstractTensor:
-        return AdjustedTensor(self.base._arranged(), self.scale, self.shift)
+    def arranged(self) -> Solvable:
+        return AdjustedTensor(self.base.arranged(), self.scale, self.shift)
 
-    def _links(self, blocks: Blocks) -> Links:
-        links = self.base._links(blocks)
+    def links(self, blocks: Blocks) -> Links:
+        links = self.base.links(blocks)
         return links if self.scale is None else links.in_rows(self.scale > 0)
 
-    def _jacobian(self, x: Wide, blocks: Blocks, leading: Exponents) -> Entries:
+    def jacobian(self, x: Wide, blocks: Blocks, leading: Exponents) -> Entries:
         scale = self._wide_scale()
-        entries = self.base._jacobian(x, blocks, leading - scale.exponent)
+        entries = self.base.jacobian(x, blocks, leading - scale.exponent)
         entries = entries.scaled(scale.mantissa, jnp.ones_like(scale.mantissa))
-        return entries._replace(links=self._links(blocks))
+        return entries._replace(links=self.links(blocks))
 
-    def _link_weights(self) -> Array | None:
-        return self.base._link_weights()
+    def link_weights(self) -> Array | None:
+        return self.base.link_weights()
 
-    def _thinned(self, factors: Array) -> AbstractTensor:
-        return AdjustedTensor(self.base._thinned(factors), self.scale, self.shift)
+    def thinned(self, factors: Array) -> Solvable:
+        return AdjustedTensor(self.base.thinned(factors), self.scale, self.shift)
 
-    def _inspect(self) -> Inspection:
-        found = self.base._inspect()
+    def inspect(self) -> Inspection:
+        found = self.base.inspect()
         found = found._replace(finite=found.finite & jnp.isfinite(self.diagonal()).all())
         if self.scale is None:
             return found
@@ -90,16 +94,16 @@ class AdjustedTensor(AbstractTensor):
             apart=None if found.apart is None else found.apart & intact,
         )
 
-    def _describe_fault(self) -> str | None:
+    def describe_fault(self) -> str | None:
         if self.scale is not None:
             bad = ~np.isfinite(self.scale) | (np.asarray(self.scale) < 0)
             if bad.any():
                 return f"the scale of row {bad.argmax()} is {self.scale[bad.argmax()]}"
-        return self.base._describe_fault() or super()._describe_fault()
+        return self.base.describe_fault() or super().describe_fault()
 
-    def _rounding(self) -> Rounding:
-        plain, wide, diagonal, underflow = self.base._rounding()
-        given = given_roundings(self._dtype)
+    def rounding(self) -> Rounding:
+        plain, wide, diagonal, underflow = self.base.rounding()
+        given = given_roundings(self.dtype)
         if self.scale is not None:
             diagonal = self.scale * (diagonal + (1 + given) * jnp.abs(self.base.diagonal()))
             underflow = self.scale * underflow + safe_minimum(underflow.dtype)
@@ -109,31 +113,38 @@ class AdjustedTensor(AbstractTensor):
 
     def _wide_scale(self) -> Wide:
         """The scale, with a zero given the exponent 0 so that it keeps its derivative."""
-        scale = Wide.of(jnp.ones(self.dim, self._dtype) if self.scale is None else self.scale)
+        scale = Wide.of(jnp.ones(self.dim, self.dtype) if self.scale is None else self.scale)
         return Wide(
             scale.mantissa, jnp.where(lax.stop_gradient(scale.mantissa) > 0, scale.exponent, 0)
         )
 
-    def _leading(self, x: Wide, blocks: Blocks) -> Exponents:
-        return self.base._leading(x, blocks) + self._wide_scale().exponent
+    def leading_exponents(self, x: Wide, blocks: Blocks) -> Exponents:
+        return self.base.leading_exponents(x, blocks) + self._wide_scale().exponent
 
-    def _scaled_coupling(self, x: Wide, blocks: Blocks, leading: Exponents) -> Vector:
+    def scaled_coupling(self, x: Wide, blocks: Blocks, leading: Exponents) -> Vector:
         scale = self._wide_scale()
-        return scale.mantissa * self.base._scaled_coupling(x, blocks, leading - scale.exponent)
+        return scale.mantissa * self.base.scaled_coupling(x, blocks, leading - scale.exponent)
 
-    def _wide_coupling(self, x: Wide, blocks: Blocks) -> Wide:
-        scale, coupling = self._wide_scale(), self.base._wide_coupling(x, blocks)
+    def wide_coupling(self, x: Wide, blocks: Blocks) -> Wide:
+        scale, coupling = self._wide_scale(), self.base.wide_coupling(x, blocks)
         return Wide(scale.mantissa * coupling.mantissa, scale.exponent + coupling.exponent)
 
-    def _underflowed(self, x: Wide, ratios: Wide, blocks: Blocks) -> Bool[Array, ""]:
+    def underflowed(self, x: Wide, ratios: Wide, blocks: Blocks) -> Bool[Array, ""]:
         unscaled = Wide(ratios.mantissa / 2, ratios.exponent - self._wide_scale().exponent)
-        return self.base._underflowed(x, unscaled, blocks)
+        return self.base.underflowed(x, unscaled, blocks)
 
-    def _split(self, blocks: Blocks, live: Mask) -> Blocks:
-        return self.base._split(blocks, live if self.scale is None else live & (self.scale > 0))
+    def split(self, blocks: Blocks, live: Mask) -> Blocks:
+        return self.base.split(blocks, live if self.scale is None else live & (self.scale > 0))
+
+
+def solvable(tensor: AbstractTensor) -> Solvable:
+    if type(tensor) is AdjustedTensor:
+        return AdjustedTensor(solvable(tensor.base), tensor.scale, tensor.shift)
+    return tensor if isinstance(tensor, Solvable) else Opaque(tensor)
 
 
 def base_of(tensor: AbstractTensor) -> AbstractTensor:
+    """The tensor as it was given, before any adjustment."""
     while isinstance(tensor, AdjustedTensor):
         tensor = tensor.base
-    return tensor
+    return tensor.tensor if isinstance(tensor, Opaque) else tensor

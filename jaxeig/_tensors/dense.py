@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 from .._linear.choice import Tags
 from .._numerics.control import when
 from .._numerics.graph import NO_KEY, Blocks, Keys, Mask, split_by_keys
-from .._numerics.wide import ZERO_EXPONENT, Wide, exponent_of, ldexp
+from .._numerics.wide import ZERO_EXPONENT, Wide, exponent_of, ldexp, safe_minimum
 from .arrays import given_roundings
-from .base import AbstractExplicitTensor, Exponents, Inspection, Rounding, Vector, safe_minimum
+from .base import Exponents, Vector
 from .contractions import (
     UNROLL,
     checked_sums,
@@ -25,6 +25,7 @@ from .contractions import (
     partials,
 )
 from .slabs import SMALL, Slab, over_slabs
+from .solvable import AbstractExplicitTensor, Inspection, Rounding
 
 Square = Float[Array, "n n"]
 
@@ -55,17 +56,17 @@ class DenseTensor(AbstractExplicitTensor):
         return contract(first_product(self.entries, x), [x] * (self.order - 2))
 
     @property
-    def _dtype(self) -> jnp.dtype:
+    def dtype(self) -> jnp.dtype:
         return self.entries.dtype
 
     @property
-    def _matrix_free(self) -> bool:
+    def prefers_products(self) -> bool:
         return False
 
-    def _tags(self) -> Tags:
-        return super()._tags()._replace(dense=True)
+    def tags(self) -> Tags:
+        return super().tags()._replace(dense=True)
 
-    def _coupling_with_model(
+    def coupling_with_model(
         self, x: Vector, inspection: Inspection
     ) -> tuple[Vector, Callable[[Vector], Vector] | None]:
         sums = inspection.column_sums
@@ -79,16 +80,16 @@ class DenseTensor(AbstractExplicitTensor):
 
         return contract(first, [x] * (self.order - 2)), model
 
-    def _tiny_array(self) -> Array | None:
+    def tiny_array(self) -> Array | None:
         return self.entries if self.dim <= UNROLL and self.entries.size <= _TINY else None
 
-    def _link_weights(self) -> Array:
+    def link_weights(self) -> Array:
         return jnp.where(is_diagonal(self.dim, self.order), 0, self.entries)
 
-    def _thinned(self, factors: Array) -> "DenseTensor":
+    def thinned(self, factors: Array) -> "DenseTensor":
         return DenseTensor(self.entries * jnp.where(is_diagonal(self.dim, self.order), 1, factors))
 
-    def _inspect(self) -> Inspection:
+    def inspect(self) -> Inspection:
         sums = checked_sums(self.entries)
         row_sums = sums.sum(axis=1)
 
@@ -103,7 +104,7 @@ class DenseTensor(AbstractExplicitTensor):
         modelled = self.order > 2 and self.dim >= _MODELLED and self.entries.size > SMALL
         return found._replace(column_sums=sums if modelled else None)
 
-    def _describe_fault(self) -> str | None:
+    def describe_fault(self) -> str | None:
         entries = np.asarray(self.entries)
         bad = entries < 0
         bad[(np.arange(self.dim),) * self.order] = False
@@ -111,15 +112,15 @@ class DenseTensor(AbstractExplicitTensor):
         index = tuple(int(i) for i in np.unravel_index(bad.argmax(), bad.shape))
         return f"entry {index} is {entries[index]}" if bad[index] else None
 
-    def _rounding(self) -> Rounding:
-        given = given_roundings(self._dtype)
-        count = jnp.full(self.dim, (self.order - 1) * (self.dim + 1) + given, self._dtype)
+    def rounding(self) -> Rounding:
+        given = given_roundings(self.dtype)
+        count = jnp.full(self.dim, (self.order - 1) * (self.dim + 1) + given, self.dtype)
         terms = 2 * self.dim ** (self.order - 1)
-        floor = jnp.full_like(count, terms * safe_minimum(self._dtype))
+        floor = jnp.full_like(count, terms * safe_minimum(self.dtype))
         diagonal = jnp.abs(self.diagonal()) if given else jnp.zeros_like(count)
         return Rounding(count, count, diagonal, floor)
 
-    def _leading(self, x: Wide, blocks: Blocks) -> Exponents:
+    def leading_exponents(self, x: Wide, blocks: Blocks) -> Exponents:
         def visit(slab: Slab) -> Exponents:
             sizes = exponent_of(slab.within(blocks)) + sum(slab.along(x.exponent)[1:])
             return sizes.reshape(self.dim, -1).max(axis=1)
@@ -128,7 +129,7 @@ class DenseTensor(AbstractExplicitTensor):
             self.entries, visit, jnp.maximum, jnp.full_like(x.exponent, 2 * ZERO_EXPONENT)
         )
 
-    def _scaled_coupling(self, x: Wide, blocks: Blocks, leading: Exponents) -> Vector:
+    def scaled_coupling(self, x: Wide, blocks: Blocks, leading: Exponents) -> Vector:
         # Entry by entry, so that XLA writes the gradient in one fused pass.
         slab = Slab(self.entries, 0)
         terms = functools.reduce(
@@ -136,7 +137,7 @@ class DenseTensor(AbstractExplicitTensor):
         )
         return terms.reshape(self.dim, -1).sum(axis=1)
 
-    def _wide_coupling(self, x: Wide, blocks: Blocks) -> Wide:
+    def wide_coupling(self, x: Wide, blocks: Blocks) -> Wide:
         fixed = lax.stop_gradient(x)
         coupling, jacobian = self._linearise(fixed, blocks)
         # The product rule, with x contracted before the tangent: `jax.jacfwd` then pushes its n
@@ -148,7 +149,7 @@ class DenseTensor(AbstractExplicitTensor):
         """The coupling, and the derivative of its mantissa with respect to that of x."""
 
         def rescaled(_: object = None) -> tuple[Wide, Square]:
-            leading = self._leading(x, blocks)
+            leading = self.leading_exponents(x, blocks)
 
             def visit(slab: Slab) -> tuple[Vector, Square]:
                 scaled, vectors = slab.scaled(x, blocks, leading), slab.vectors(x.mantissa)[1:]
@@ -156,7 +157,7 @@ class DenseTensor(AbstractExplicitTensor):
                 parts = [*partials(first, vectors[:-1]), contract_middle(scaled, vectors[:-1])]
                 return contract(first, vectors[:-1]), slab.place(parts[0]) + sum(parts[1:])
 
-            empty = jnp.zeros_like(x.mantissa), jnp.zeros((self.dim, self.dim), self._dtype)
+            empty = jnp.zeros_like(x.mantissa), jnp.zeros((self.dim, self.dim), self.dtype)
             coupling, jacobian = over_slabs(self.entries, visit, jnp.add, empty)
             return Wide(coupling, leading), jacobian
 
@@ -179,15 +180,15 @@ class DenseTensor(AbstractExplicitTensor):
         last = jnp.where(eye, 0, contract_middle(self.entries, vectors))
         own = jnp.maximum(coupling - contract(last, [plain]), 0) / jnp.where(plain > 0, plain, 1)
         jacobian = sum(partials(first, vectors), jnp.where(eye, own[:, None], last))
-        safe = (coupling >= self._rounding().underflow).all() & jnp.isfinite(jacobian).all()
+        safe = (coupling >= self.rounding().underflow).all() & jnp.isfinite(jacobian).all()
         safe &= jnp.isfinite(coupling).all() & (
-            unit.min() ** (self.order - 1) >= safe_minimum(self._dtype)
+            unit.min() ** (self.order - 1) >= safe_minimum(self.dtype)
         )
         wide = Wide.of(coupling)
         jacobian = ldexp(jacobian * unit[None, :], -wide.exponent[:, None])
         return (Wide(wide.mantissa, wide.exponent + (self.order - 1) * top), jacobian), safe
 
-    def _split(self, blocks: Blocks, live: Mask) -> Blocks:
+    def split(self, blocks: Blocks, live: Mask) -> Blocks:
         def visit(slab: Slab) -> Bool[Array, "n n"]:
             present, axes = slab.within(blocks) > 0, set(range(1, self.order))
             parts = [present.any(axis=tuple(axes - {axis})) for axis in sorted(axes)]

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 
 from .adjusted import base_of
-from .base import AbstractTensor
 from .dense import DenseTensor
+from .solvable import Solvable
 from .sparse import SparseTensor
 from .terms import AbstractTermTensor
 
 
-def as_terms(tensor: AbstractTensor) -> AbstractTermTensor:
+def as_terms(tensor: Solvable) -> AbstractTermTensor:
     """Without any scale of its rows or shift of its diagonal."""
     base = base_of(tensor)
     if isinstance(base, DenseTensor):
@@ -20,12 +20,12 @@ def as_terms(tensor: AbstractTensor) -> AbstractTermTensor:
     return base
 
 
-def hessian_entries(tensor: AbstractTensor) -> int | None:
+def hessian_entries(tensor: Solvable) -> int | None:
     """Of the elements, in their nodes and their rows. A user's own tensor has none."""
     base = base_of(tensor)
     if isinstance(base, DenseTensor):
         return (base.order + 1) ** 2 * base.entries.size
     if not isinstance(base, AbstractTermTensor):
         return None
-    nodes, rows = jax.eval_shape(lambda: base._elements()[:2])
+    nodes, rows = jax.eval_shape(lambda: base.elements()[:2])
     return (nodes.shape[0] + rows.shape[0]) ** 2 * nodes.shape[1]

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._numerics.graph import Blocks, take
 from .._numerics.wide import Wide
-from .base import Inspection
+from .solvable import Inspection
 from .terms import AbstractTermTensor, Elements, Places, TermMask, Terms, nudged
 
 
@@ -33,7 +33,7 @@ class AbstractEntryTensor(AbstractTermTensor):
         return self.order - 1
 
     @property
-    def _dtype(self) -> jnp.dtype:
+    def dtype(self) -> jnp.dtype:
         return self.values.dtype
 
     def _columns(self, x: Array) -> list[Array]:
@@ -46,7 +46,7 @@ class AbstractEntryTensor(AbstractTermTensor):
     def _rows(self) -> Int[Array, " *terms"]:
         return self._axes()[0]
 
-    def _coefficients(self) -> Terms:
+    def coefficients(self) -> Terms:
         return jnp.where(self._on_diagonal(), 0, self.values)
 
     def _diagonal_terms(self) -> tuple[Array, Array]:
@@ -62,21 +62,21 @@ class AbstractEntryTensor(AbstractTermTensor):
         own = take(blocks.labels, self._rows())
         return functools.reduce(operator.and_, [own == c for c in self._columns(blocks.labels)])
 
-    def _sources(self) -> Int[Array, "width *terms"]:
+    def sources(self) -> Int[Array, "width *terms"]:
         return jnp.stack(self._axes()[1:])
 
-    def _elements(self) -> Elements:
+    def elements(self) -> Elements:
         nodes = jnp.stack([axis.ravel() for axis in self._axes()])
         return Elements(nodes, nodes[:1], jnp.zeros_like(nodes))
 
     def _term_counts(self) -> Int[Array, " n"]:
-        return self._add((self._coefficients() > 0).astype(jnp.int32))
+        return self._add((self.coefficients() > 0).astype(jnp.int32))
 
     def _term_roundings(self) -> int:
         return self.order
 
-    def _inspect(self) -> Inspection:
-        coefficients = self._coefficients()
+    def inspect(self) -> Inspection:
+        coefficients = self.coefficients()
         return Inspection(
             finite=jnp.isfinite(self.values).all() & jnp.isfinite(self.diagonal()).all(),
             nonnegative=~(coefficients < 0).any(),

@@ -17,8 +17,8 @@ from scipy.sparse import csr_array
 from .._numerics.graph import Mask, node_numbers, take
 from .._numerics.host import on_host
 from .._numerics.programs import stage
-from .base import Inspection
 from .entries import AbstractEntryTensor
+from .solvable import Inspection
 
 # Wider groups are little faster, and a row is padded by half a group on average.
 WIDTH = 4
@@ -48,10 +48,10 @@ class GroupedTensor(AbstractEntryTensor):
         totals = functools.reduce(operator.add, [terms[:, k] for k in range(WIDTH)])
         return super()._add(totals, self.rows)
 
-    def _inspect(self) -> Inspection:
+    def inspect(self) -> Inspection:
         return (
             super()
-            ._inspect()
+            .inspect()
             ._replace(blocks_known=self._plainly_connected(jnp.ones(self.dim, bool)))
         )
 

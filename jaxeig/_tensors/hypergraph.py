@@ -11,9 +11,10 @@ from jaxtyping import Array, Float, Int
 from .._numerics.graph import Blocks
 from .._numerics.wide import Wide
 from .arrays import Numbers, on_device, real_array
-from .base import Inspection, Vector
+from .base import Vector
 from .edges import Incidences, Labels, number_directed, number_undirected
 from .mixed import MixedEdges
+from .solvable import Inspection
 from .terms import AbstractTermTensor, Elements, Places, TermMask, Terms
 from .uniform import UniformEdges
 
@@ -108,7 +109,7 @@ class Hypergraph(AbstractTermTensor):
         return not self.directed
 
     @property
-    def _dtype(self) -> jnp.dtype:
+    def dtype(self) -> jnp.dtype:
         return self.weights.dtype
 
     @property
@@ -118,12 +119,12 @@ class Hypergraph(AbstractTermTensor):
     def _rows(self) -> Int[Array, " *terms"]:
         return self._edges.rows
 
-    def _coefficients(self) -> Terms:
+    def coefficients(self) -> Terms:
         return self._edges.coefficients(self.weights)
 
     def _diagonal_terms(self) -> tuple[Array, Array]:
         nodes, edges = self._loops
-        return nodes, self.weights[edges] if len(edges) else jnp.zeros(0, self._dtype)
+        return nodes, self.weights[edges] if len(edges) else jnp.zeros(0, self.dtype)
 
     def _monomials(self, x: Wide, nudge: Places | None = None) -> Wide:
         return self._edges.monomials(x, nudge)
@@ -131,7 +132,7 @@ class Hypergraph(AbstractTermTensor):
     def _plain_monomials(self, x: Vector) -> Terms:
         return self._edges.plain_monomials(x)
 
-    def _coupling_on_support(self, x: Vector) -> Vector:
+    def coupling_on_support(self, x: Vector) -> Vector:
         if isinstance(self._edges, UniformEdges):
             return self._edges.coupling_on_support(self.weights, x)
         return self.coupling(x)
@@ -139,7 +140,7 @@ class Hypergraph(AbstractTermTensor):
     def _inside(self, blocks: Blocks) -> TermMask:
         return self._edges.inside(blocks)
 
-    def _sources(self) -> Int[Array, "width *terms"]:
+    def sources(self) -> Int[Array, "width *terms"]:
         return self._edges.other_nodes()
 
     def _by_source(self, by_place: Array) -> Array:
@@ -147,16 +148,16 @@ class Hypergraph(AbstractTermTensor):
             return self._edges.without_own(by_place)
         return by_place
 
-    def _elements(self) -> Elements:
+    def elements(self) -> Elements:
         if isinstance(self._edges, MixedEdges):
             return Elements(self._edges.rows, self._edges.rows, self._edges.owners)
         nodes = jnp.stack(self._edges.places)
         return Elements(nodes, nodes, jnp.zeros_like(nodes))
 
-    def _link_weights(self) -> Array:
+    def link_weights(self) -> Array:
         return jnp.where(self._is_coupling(), self.weights, 0)
 
-    def _thinned(self, factors: Array) -> "Hypergraph":
+    def thinned(self, factors: Array) -> "Hypergraph":
         weights = self.weights * jnp.where(self._is_coupling(), factors, 1)
         return eqx.tree_at(lambda graph: graph.weights, self, weights)
 
@@ -172,11 +173,11 @@ class Hypergraph(AbstractTermTensor):
             return self._edges.merged < len(self._edges.sizes) - 1
         return jnp.ones(len(self.weights), bool).at[self._loops[1]].set(False)
 
-    def _inspect(self) -> Inspection:
+    def inspect(self) -> Inspection:
         if isinstance(self._edges, UniformEdges):
-            row_sums = self._coupling_on_support(jnp.ones(self.dim, self._dtype))
+            row_sums = self.coupling_on_support(jnp.ones(self.dim, self.dtype))
         else:
-            row_sums = self._add(self._coefficients())
+            row_sums = self._add(self.coefficients())
         coupling = jnp.where(self._is_coupling(), self.weights, 1)
         known = (coupling > 0).all() & self.symmetric
         return Inspection(
@@ -188,7 +189,7 @@ class Hypergraph(AbstractTermTensor):
             apart=known if self.symmetric else None,
         )
 
-    def _describe_fault(self) -> str | None:
+    def describe_fault(self) -> str | None:
         weights = np.asarray(self.weights)
         bad = ~np.isfinite(weights) | ((weights < 0) & np.asarray(self._is_coupling()))
         return f"edge {bad.argmax()} has weight {weights[bad.argmax()]}" if bad.any() else None

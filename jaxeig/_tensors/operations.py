@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.programs import jit
-from .adjusted import AdjustedTensor
+from .adjusted import AdjustedTensor, solvable
 from .arrays import Numbers, per_node, real_array
 from .base import AbstractTensor, Vector
 from .convert import as_tensor
@@ -37,7 +37,7 @@ def contract(tensor: Any, x: Numbers) -> Vector:
     tensor, x = promoted(tensor, x), real_array(x, "x")
     if x.shape != (tensor.dim,):
         raise ValueError(f"x must have length {tensor.dim}, but has shape {x.shape}.")
-    return _contract(tensor, x.astype(tensor._dtype))
+    return _contract(tensor, x.astype(solvable(tensor).dtype))
 
 
 @jit
@@ -47,11 +47,11 @@ def _contract(tensor: AbstractTensor, x: Vector) -> Vector:
 
 def add_diagonal(tensor: Any, d: Numbers) -> AbstractTensor:
     """Add d, a scalar or one number a node, to the diagonal. Nothing is copied or densified."""
-    tensor = promoted(tensor, d)
-    return AdjustedTensor(tensor, None, per_node(d, tensor.dim, "d", tensor._dtype, exact=True))
+    base: Any = promoted(tensor, d)
+    return AdjustedTensor(base, None, per_node(d, base.dim, "d", solvable(base).dtype, exact=True))
 
 
 def scale_rows(tensor: Any, s: Numbers) -> AbstractTensor:
     """Multiply all of row i, its diagonal entry included, by `s[i] >= 0`, without densifying."""
-    tensor = promoted(tensor, s)
-    return AdjustedTensor(tensor, per_node(s, tensor.dim, "s", tensor._dtype, exact=True), None)
+    base: Any = promoted(tensor, s)
+    return AdjustedTensor(base, per_node(s, base.dim, "s", solvable(base).dtype, exact=True), None)

@@ -16,13 +16,13 @@ from .._numerics import searches
 from .._numerics.graph import Blocks, Mask
 from .._numerics.links import Links
 from .adjusted import AdjustedTensor
-from .base import AbstractTensor, Inspection, Rounding
 from .dense import DenseTensor
 from .edges import Labels
 from .grouped import GroupedTensor
 from .hypergraph import Hypergraph
 from .labelled import LabelledMatrix
 from .mixed import MixedEdges
+from .solvable import Inspection, Rounding, Solvable
 from .sparse import SparseTensor
 from .uniform import UniformEdges
 
@@ -40,30 +40,30 @@ class PaddedTensor(AdjustedTensor):
     blocks_known: Bool[Array, ""]
     apart: Bool[Array, ""]
 
-    def _arranged(self) -> AbstractTensor:
-        return _with(self, base=self.base._arranged())
+    def arranged(self) -> Solvable:
+        return _with(self, base=self.base.arranged())
 
-    def _thinned(self, factors: Array) -> AbstractTensor:
-        base = self.base._thinned(factors)
-        weights: Any = self.base._link_weights(), base._link_weights()
+    def thinned(self, factors: Array) -> Solvable:
+        base = self.base.thinned(factors)
+        weights: Any = self.base.link_weights(), base.link_weights()
         intact = ((weights[0] > 0) == (weights[1] > 0)).all()
         known, apart = self.blocks_known & intact, self.apart & intact
         return _with(self, base=base, blocks_known=known, apart=apart)
 
-    def _inspect(self) -> Inspection:
+    def inspect(self) -> Inspection:
         known, apart = self.blocks_known, self.apart
         if isinstance(self.base, GroupedTensor):
             known = apart = self.base._plainly_connected(self.present)
-        found = self.base._inspect()
+        found = self.base.inspect()
         return found._replace(
             blocks=self.blocks, blocks_known=known, apart=apart, present=self.present
         )
 
-    def _rounding(self) -> Rounding:
-        return self.base._rounding()
+    def rounding(self) -> Rounding:
+        return self.base.rounding()
 
 
-def padded(tensor: AbstractTensor) -> AbstractTensor:
+def padded(tensor: Solvable) -> Solvable:
     """The tensor at a standard size, or itself if it is dense, a user's own or padded already."""
     if type(tensor) is AdjustedTensor:
         base = padded(tensor.base)
@@ -75,7 +75,7 @@ def padded(tensor: AbstractTensor) -> AbstractTensor:
     return _padded_hypergraph(tensor) if type(tensor) is Hypergraph else tensor
 
 
-def unlabelled(tensor: AbstractTensor) -> AbstractTensor:
+def unlabelled(tensor: Solvable) -> Solvable:
     """The same tensor, without the labels that would give it a program of its own."""
     if type(tensor) is AdjustedTensor:
         return AdjustedTensor(unlabelled(tensor.base), tensor.scale, tensor.shift)
@@ -93,7 +93,7 @@ def extended(array: Any, length: int, value: Any = 0) -> Any:
     return longer
 
 
-def trimmed(output: T, tensor: AbstractTensor) -> T:
+def trimmed(output: T, tensor: Solvable) -> T:
     """What was found for the padded tensor, with every vector cut to this one's nodes."""
 
     def cut(leaf: Any) -> Any:
@@ -116,7 +116,7 @@ def _with(module: T, **fields: Any) -> T:
     return module
 
 
-def _marked(base: AbstractTensor, labels: np.ndarray, known: Any, apart: Any) -> PaddedTensor:
+def _marked(base: Solvable, labels: np.ndarray, known: Any, apart: Any) -> PaddedTensor:
     nodes = np.arange(base.dim, dtype=np.int32)
     blocks: Any = np.append(labels, nodes[len(labels) :]).astype(np.int32)
     flags: Any = nodes < len(labels), Blocks(blocks), np.asarray(known), np.asarray(apart)
@@ -127,7 +127,7 @@ def _is_positive(values: np.ndarray) -> np.ndarray:
     return values >= np.finfo(values.dtype).tiny  # XLA takes anything less for zero
 
 
-def _padded_entries(tensor: SparseTensor) -> AbstractTensor:
+def _padded_entries(tensor: SparseTensor) -> Solvable:
     indices, values = np.asarray(tensor.indices), np.asarray(tensor.values)
     if indices.size and not (indices.min() >= 0 and indices.max() < tensor.dim):
         return tensor  # the solver reports that

@@ -53,22 +53,22 @@ class SparseTensor(AbstractEntryTensor):
     def _in_range(self) -> Bool[Array, ""]:
         return ((self.indices >= 0) & (self.indices < self.dim)).all()
 
-    def _link_weights(self) -> Array:
-        return self._coefficients()
+    def link_weights(self) -> Array:
+        return self.coefficients()
 
-    def _thinned(self, factors: Array) -> "SparseTensor":
+    def thinned(self, factors: Array) -> "SparseTensor":
         values = self.values * jnp.where(self._on_diagonal(), 1, factors)
         return eqx.tree_at(lambda tensor: tensor.values, self, values)
 
     def _repays_grouping(self) -> bool:
         return len(self.values) >= max(_FEWEST_GROUPED, 2 * WIDTH * self.dim)
 
-    def _arranged(self) -> AbstractEntryTensor:
+    def arranged(self) -> AbstractEntryTensor:
         return grouped(self) if self._repays_grouping() and is_local(self) else self
 
-    def _describe_fault(self) -> str | None:
+    def describe_fault(self) -> str | None:
         indices, values = np.asarray(self.indices), np.asarray(self.values)
-        bad = ~np.isfinite(values) | np.asarray(self._coefficients() < 0)
+        bad = ~np.isfinite(values) | np.asarray(self.coefficients() < 0)
         if bad.any():
             return f"entry {tuple(indices[bad.argmax()].tolist())} is {values[bad.argmax()]}"
         return _outside(indices, self.dim)

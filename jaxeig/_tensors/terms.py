@@ -13,9 +13,10 @@ from .._linear.operators import Entries
 from .._numerics.graph import Blocks, take
 from .._numerics.links import Links
 from .._numerics.sums import accurate_roundings, accurate_sums
-from .._numerics.wide import ZERO_EXPONENT, Wide, exponent_of, scale_entries
+from .._numerics.wide import ZERO_EXPONENT, Wide, exponent_of, safe_minimum, scale_entries
 from .arrays import given_roundings
-from .base import AbstractExplicitTensor, Exponents, Rounding, Vector, safe_minimum
+from .base import Exponents, Vector
+from .solvable import AbstractExplicitTensor, Rounding
 
 Terms = Float[Array, " *terms"]
 TermMask = Bool[Array, " *terms"]
@@ -35,14 +36,14 @@ class Elements(NamedTuple):
 
 
 class AbstractTermTensor(AbstractExplicitTensor):
-    """Row `_rows()[k]` of the coupling gains `_coefficients()[k] * _monomials(x)[k]`."""
+    """Row `_rows()[k]` of the coupling gains `coefficients()[k] * _monomials(x)[k]`."""
 
     @abc.abstractmethod
     def _rows(self) -> Int[Array, " *terms"]:
         """The row of each term."""
 
     @abc.abstractmethod
-    def _coefficients(self) -> Terms:
+    def coefficients(self) -> Terms:
         """Each term's value at a vector of ones."""
 
     @abc.abstractmethod
@@ -57,11 +58,11 @@ class AbstractTermTensor(AbstractExplicitTensor):
         """Whether all that a term depends on lies in its row's block."""
 
     @abc.abstractmethod
-    def _sources(self) -> Int[Array, "width *terms"]:
+    def sources(self) -> Int[Array, "width *terms"]:
         """The nodes without which each term is zero, padded with -1."""
 
     @abc.abstractmethod
-    def _elements(self) -> Elements:
+    def elements(self) -> Elements:
         """A `nudge` moves the last so many of each element's places."""
 
     @abc.abstractmethod
@@ -82,16 +83,16 @@ class AbstractTermTensor(AbstractExplicitTensor):
         """The length of a `nudge`."""
 
     def _by_source(self, by_place: Array) -> Array:
-        """Rearrange an array over places and terms to match `_sources`."""
+        """Rearrange an array over places and terms to match `sources`."""
         return by_place
 
     @property
-    def _matrix_free(self) -> bool:
+    def prefers_products(self) -> bool:
         return self.dim > _FEW_NODES
 
-    def _tags(self) -> Tags:
-        listed = jax.eval_shape(lambda: self._sources()).size <= _MOST_LINKS
-        return super()._tags()._replace(listed=listed)
+    def tags(self) -> Tags:
+        listed = jax.eval_shape(lambda: self.sources()).size <= _MOST_LINKS
+        return super().tags()._replace(listed=listed)
 
     def _add(self, terms: Array, rows: Array | None = None) -> Array:
         rows = self._rows() if rows is None else rows
@@ -102,13 +103,13 @@ class AbstractTermTensor(AbstractExplicitTensor):
         return self._add(values, rows)
 
     def coupling(self, x: Vector) -> Vector:
-        return self._add(self._coefficients() * self._plain_monomials(x))
+        return self._add(self.coefficients() * self._plain_monomials(x))
 
     def _plain_monomials(self, x: Vector) -> Terms:
         return self._monomials(Wide(x, jnp.zeros(self.dim, jnp.int32))).mantissa
 
-    def _rounding(self) -> Rounding:
-        dtype, given = self._dtype, given_roundings(self._dtype)
+    def rounding(self) -> Rounding:
+        dtype, given = self.dtype, given_roundings(self.dtype)
         count = self._term_counts().astype(dtype)
         own = jnp.asarray(self._term_roundings(), dtype) + given
         rows, values = self._diagonal_terms()
@@ -121,9 +122,9 @@ class AbstractTermTensor(AbstractExplicitTensor):
         )
 
     def _within(self, blocks: Blocks) -> Terms:
-        return jnp.where(self._inside(blocks), self._coefficients(), 0)
+        return jnp.where(self._inside(blocks), self.coefficients(), 0)
 
-    def _leading(self, x: Wide, blocks: Blocks) -> Exponents:
+    def leading_exponents(self, x: Wide, blocks: Blocks) -> Exponents:
         sizes = exponent_of(self._within(blocks)) + self._monomials(x).exponent
         return jnp.full(self.dim, ZERO_EXPONENT, jnp.int32).at[self._rows()].max(sizes)
 
@@ -134,30 +135,30 @@ class AbstractTermTensor(AbstractExplicitTensor):
         exponent = monomials.exponent - take(leading, self._rows())
         return scale_entries(self._within(blocks), exponent, self.order) * monomials.mantissa
 
-    def _element_terms(
+    def element_terms(
         self, x: Wide, blocks: Blocks, leading: Exponents, log_change: Float[Array, "places count"]
     ) -> Float[Array, "terms count"]:
         """The scaled terms, with x moved separately at each place of each element."""
-        elements = self._elements()
+        elements = self.elements()
         nudge = (take(x.mantissa, elements.nodes) * jnp.expm1(log_change))[-self._places :]
         return self._scaled_terms(x, blocks, leading, nudge).reshape(elements.rows.shape)
 
-    def _scaled_coupling(self, x: Wide, blocks: Blocks, leading: Exponents) -> Vector:
+    def scaled_coupling(self, x: Wide, blocks: Blocks, leading: Exponents) -> Vector:
         return self._add(self._scaled_terms(x, blocks, leading))
 
-    def _wide_coupling(self, x: Wide, blocks: Blocks) -> Wide:
-        leading = self._leading(x, blocks)
+    def wide_coupling(self, x: Wide, blocks: Blocks) -> Wide:
+        leading = self.leading_exponents(x, blocks)
         terms = self._scaled_terms(x, blocks, leading)
         return Wide(accurate_sums(terms, self._add, lambda v: take(v, self._rows())), leading)
 
-    def _links(self, blocks: Blocks) -> Links:
-        return Links(self._rows(), jnp.where((self._within(blocks) > 0)[None], self._sources(), -1))
+    def links(self, blocks: Blocks) -> Links:
+        return Links(self._rows(), jnp.where((self._within(blocks) > 0)[None], self.sources(), -1))
 
-    def _jacobian(self, x: Wide, blocks: Blocks, leading: Exponents) -> Entries:
+    def jacobian(self, x: Wide, blocks: Blocks, leading: Exponents) -> Entries:
         # No term has two nodes in one place, so one tangent a place finds every entry.
         terms = functools.partial(self._scaled_terms, x, blocks, leading)
-        by_place = jnp.moveaxis(jax.jacfwd(terms)(jnp.zeros(self._places, self._dtype)), -1, 0)
-        return Entries(self._links(blocks), self._by_source(by_place), jnp.zeros_like(x.mantissa))
+        by_place = jnp.moveaxis(jax.jacfwd(terms)(jnp.zeros(self._places, self.dtype)), -1, 0)
+        return Entries(self.links(blocks), self._by_source(by_place), jnp.zeros_like(x.mantissa))
 
 
 def nudged(columns: list[Array], nudge: Places | None) -> list[Array]:

@@ -38,14 +38,9 @@ class Bounds(NamedTuple):
     @staticmethod
     def first(programme: Programme, floor: Scalar) -> "Bounds":
         """`floor` is the eigenvalue with every amount at its cap, for a target."""
-        layout, zero, ones = (
-            programme.layout,
-            0 * floor.clip(0, 0),
-            jnp.ones_like(programme.diagonal),
-        )
-        nothing = Bounds(
-            jnp.zeros_like(programme.cost), Wide.of(ones), *[zero + jnp.inf] * 2, zero, zero
-        )
+        layout, zero, x = programme.layout, jnp.zeros_like(floor), jnp.ones_like(programme.diagonal)
+        never = zero + jnp.inf
+        nothing = Bounds(jnp.zeros_like(programme.cost), Wide.of(x), never, never, zero, zero)
         if layout.by_budget:
             most = jnp.minimum(
                 programme.ceiling, programme.goal / jnp.where(programme.free, programme.cost, 1)
@@ -113,12 +108,9 @@ def _tidied(programme: Programme, point: Point, crumb: Scalar) -> Amounts:
     )
     least = programme.layout.join(crumb, relative, relative)
     if programme.layout.by_budget:
-        least = jnp.minimum(
-            least,
-            _BESIDE_LARGEST
-            * (programme.cost * amounts).max(initial=0)
-            / jnp.where(programme.free, programme.cost, 1),
-        )
+        largest = (programme.cost * amounts).max(initial=0)
+        cost = jnp.where(programme.free, programme.cost, 1)
+        least = jnp.minimum(least, _BESIDE_LARGEST * largest / cost)
     rest = programme.ceiling - amounts
     full = (rest < least) & (rest < amounts)
     return within_budget(programme, amounts, amounts < least, full)
@@ -137,7 +129,7 @@ def _greatest_row(programme: Programme, point: Point, amounts: Amounts) -> Scala
     )
     greatest = jnp.where(frame.present, rows + float(info.eps) * sizes, -jnp.inf).max()
     tensor = programme.tensor
-    lost = tensor._underflowed(x, coupling.over(x.power(tensor.order - 1)), frame.blocks)
+    lost = tensor.underflowed(x, coupling.over(x.power(tensor.order - 1)), frame.blocks)
     return jnp.where(lost | jnp.isnan(rows).any(), jnp.inf, greatest)
 
 

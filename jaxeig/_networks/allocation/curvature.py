@@ -80,13 +80,13 @@ class Curvature:
         frame, x = self._programme.frame, self._point.x
         thinned = self._programme.thinned(self._links)
         tensor = as_terms(thinned)
-        elements, degree = tensor._elements(), tensor.order - 1
+        elements, degree = tensor.elements(), tensor.order - 1
         nodes, rows, places = elements.nodes, elements.rows, len(elements.nodes)
-        leading = jnp.where(frame.coupled, tensor._leading(x, frame.blocks), 0)
-        weights = take(self._per(tensor._scaled_coupling(x, frame.blocks, leading)), rows)
+        leading = jnp.where(frame.coupled, tensor.leading_exponents(x, frame.blocks), 0)
+        weights = take(self._per(tensor.scaled_coupling(x, frame.blocks, leading)), rows)
 
         def terms(tensor: Any, at: Array) -> Array:
-            scaled = tensor._element_terms(x, frame.blocks, leading, at[:places])
+            scaled = tensor.element_terms(x, frame.blocks, leading, at[:places])
             return weights * scaled * jnp.exp(at[places:] - degree * at[: len(rows)])
 
         zero = jnp.zeros((places + len(rows), nodes.shape[1]), x.mantissa.dtype)
@@ -97,7 +97,7 @@ class Curvature:
         if compliance is not None:
             owners = jnp.concatenate([elements.owners, elements.owners[: len(rows)]])
             together = owners[:, None] == owners[None]
-            moving = terms(as_terms(thinned._thinned(compliance * self.link_flux)), zero)
+            moving = terms(as_terms(thinned.thinned(compliance * self.link_flux)), zero)
             moving, total = map(functools.partial(_by_link, together), (moving, gradient[places:]))
             total = jnp.where(total > 0, total, 1)
             loss = (moving / total * (gradient / total))[:, None] * gradient[None]

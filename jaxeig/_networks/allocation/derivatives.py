@@ -15,7 +15,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
-from ..._adjoint import Options, implicit_pair
+from ..._derivatives.implicit import Options, implicit_pair
 from ..._numerics.control import constant, select
 from ..._numerics.programs import stage
 from ..._numerics.sharding import unchecked
@@ -51,21 +51,14 @@ def _optimum(programme: Programme, point: Point) -> _Optimum:
     return _Optimum(at, gains, (gains > 0) & ~programme.free)
 
 
+@stage
 def marginal(request: Request, solved: Solved) -> Scalar:
     """The derivative of the optimum in the goal."""
-    return _marginal(request, solved.frame, solved.found)
-
-
-@stage
-def _marginal(request: Request, frame: Any, found: Found) -> Scalar:
-    programme = Programme.of(request, request.tensor.diagonal(), frame)
-    rate = programme.unit / frame.money
-    price = _optimum(programme, found.point).at.price
-    return (
-        -price * rate
-        if request.layout.by_budget
-        else jnp.where(found.bounds.upper > 0, -price / rate, 0)
-    )
+    programme, found = _programme(request, solved), solved.found
+    price, rate = _optimum(programme, found.point).at.price, programme.unit / solved.frame.money
+    if request.layout.by_budget:
+        return -price * rate
+    return jnp.where(found.bounds.upper > 0, -price / rate, 0)
 
 
 def _programme(request: Request, solved: Solved) -> Programme:

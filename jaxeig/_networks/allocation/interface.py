@@ -125,7 +125,7 @@ def plan(
     check_count("max_steps", max_steps, least=2)
     tensor = unlabelled(prepare(tensor))
     request = make_request(tensor, name, goal, cost, cap, effects)
-    rtol = by_precision(rtol, tensor._dtype, double=1e-8, single=1e-3)
+    rtol = by_precision(rtol, tensor.dtype, double=1e-8, single=1e-3)
     options, layout = Options(rtol, max_steps, progress), request.layout
     if is_eager(request):
         request = request.padded()

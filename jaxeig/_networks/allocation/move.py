@@ -53,10 +53,10 @@ def move(
     def attempt(last: Moved) -> Moved:
         length = last.length * _SHORTER
         aim = 1 - length + length * barrier / products
-        changes = length * down, length * up
-        flux = multipliers.row * _factors(*(a[:n] for a in (*changes, aim)), daring)[1]
+        slack, multiplier = length * down, length * up
+        flux = multipliers.row * _factors(slack[:n], multiplier[:n], aim[:n], daring)[1]
         aim = aim.at[n : 2 * n].add(length * flux / products[n : 2 * n])
-        by_slack, by_multiplier = _factors(*changes, aim, daring)
+        by_slack, by_multiplier = _factors(slack, multiplier, aim, daring)
         moved = point._replace(
             x=point.x.times_exp(length * step.log_x),
             level=point.level + length * step.level,

@@ -19,7 +19,7 @@ from .request import Amounts, Scalar
 Flat = Float[Array, " pairs"]
 
 _FIRST_SHARE = 0.9  # of the budget, spread evenly at the start
-_LEAST_START = 1e-3  # of an amount or of the room, beside its natural size
+_LEAST_START = 1e-3  # of the cheapest amount or of the room, beside its natural size
 
 
 class Pairs(NamedTuple):
@@ -84,6 +84,13 @@ class Point(NamedTuple):
         products = Pairs.of(self.flat_slacks * self.flat_multipliers, len(self.x.mantissa))
         return products._replace(room=(products.room - self.multipliers.row).clip(0)).flat().sum()
 
+    def error(self, programme: Programme, imbalance: Vector) -> Scalar:
+        """How far the point is from the optimum's conditions, in the objective's units."""
+        slacks, multipliers = self.slacks, self.multipliers
+        short = (multipliers.row - slacks.room * multipliers.room).clip(0)
+        rows = multipliers.row * jnp.abs(self.row_residuals(programme))
+        return self.complementarity() + (jnp.abs(imbalance) + rows + short).sum()
+
     def row_residuals(self, programme: Programme) -> Vector:
         slacks, protection = self.slacks, programme.layout.split(self.amounts(programme)).protection
         rows = programme.log_ratios(self.x, self.coupling) - protection - jnp.log(slacks.room)
@@ -103,8 +110,10 @@ def cold_start(programme: Programme) -> Point:
     count = used.low.sum().clip(1).astype(diagonal.dtype)
     size, one = jnp.maximum(jnp.ptp(diagonal), 1), jnp.ones_like(count)
     if layout.by_budget:
-        even = _FIRST_SHARE * programme.goal / (count * jnp.where(used.low, programme.cost, 1))
-        amounts = jnp.maximum(even, _LEAST_START * layout.join(size, one, one))
+        cost = jnp.where(used.low, programme.cost, jnp.inf)
+        cheapest = (cost * layout.join(size, one, one)).min(initial=jnp.inf)
+        budget = jnp.maximum(_FIRST_SHARE * programme.goal, _LEAST_START * cheapest)
+        amounts = jnp.where(used.low, budget / count, 0) / cost
     else:  # the row sums are below twice the unit
         amounts = layout.join(jnp.maximum(size, diagonal.max() + 2 - programme.goal), one, one)
     deepest = -np.log(jnp.finfo(one.dtype).tiny).item() / 4

@@ -21,7 +21,8 @@ from ..._numerics.graph import Blocks, Mask
 from ..._numerics.programs import stage
 from ..._numerics.wide import Wide, exponent_of, power_of_two
 from ..._solvers.base import Problem
-from ..._tensors.base import AbstractTensor, Exponents, Vector, ratios
+from ..._tensors.base import Exponents, Vector
+from ..._tensors.solvable import Solvable, ratios
 from .request import Amounts, Layout, Request, Scalar
 
 _HEADROOM = 8  # a thinned weight stays this far above underflow, in its logarithm
@@ -44,7 +45,7 @@ class Frame(NamedTuple):
 class Programme(NamedTuple):
     """A request in the frame's units."""
 
-    tensor: AbstractTensor
+    tensor: Solvable
     diagonal: Vector
     goal: Scalar
     cost: Amounts
@@ -88,11 +89,11 @@ class Programme(NamedTuple):
     def spent(self, amounts: Amounts) -> Scalar:
         return (self.cost * amounts).sum()
 
-    def thinned(self, links: Array | None) -> AbstractTensor:
-        return self.tensor if links is None else self.tensor._thinned(jnp.exp(-links))
+    def thinned(self, links: Array | None) -> Solvable:
+        return self.tensor if links is None else self.tensor.thinned(jnp.exp(-links))
 
     def coupling(self, x: Wide, amounts: Amounts) -> Wide:
-        return self.thinned(self.layout.split(amounts).links)._wide_coupling(x, self.frame.blocks)
+        return self.thinned(self.layout.split(amounts).links).wide_coupling(x, self.frame.blocks)
 
     def log_ratios(self, x: Wide, coupling: Wide) -> Vector:
         """log R, and 0 in the rows without coupling."""
@@ -106,7 +107,7 @@ class Programme(NamedTuple):
         """R near x, up to a constant for each row. It can be differentiated to any order."""
         frame, moved = self.frame, Wide(x.mantissa * jnp.exp(log_change), x.exponent)
         leading = jnp.where(frame.coupled, leading, 0)
-        rows = self.thinned(links)._scaled_coupling(moved, frame.blocks, leading)
+        rows = self.thinned(links).scaled_coupling(moved, frame.blocks, leading)
         return jnp.where(frame.coupled, rows * jnp.exp((1 - self.tensor.order) * log_change), 1)
 
 
@@ -123,11 +124,11 @@ def _set_out(request: Request, problem: Problem, blocks: Blocks) -> Programme:
     sums = ratios(tensor, ones, blocks)
     coupled, within, limit = sums.mantissa > 0, False, ones.mantissa[0] * jnp.inf
     link_limit = limit
-    if layout.links is not None and (weights := tensor._link_weights()) is not None:
+    if layout.links is not None and (weights := tensor.link_weights()) is not None:
         leading = jnp.where(coupled, sums.exponent, 0)
 
         def total(factors: Array) -> Scalar:
-            return tensor._thinned(factors)._scaled_coupling(ones, blocks, leading).sum()
+            return tensor.thinned(factors).scaled_coupling(ones, blocks, leading).sum()
 
         within = jax.grad(total)(jnp.ones_like(weights)) > 0
         link_limit = jnp.log(weights.clip(info.tiny, 1)) - math.log(info.tiny) - _HEADROOM

@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics.programs import is_concrete, is_eager, stage
+from ..._tensors.adjusted import base_of
 from ..._tensors.arrays import real_array
-from ..._tensors.base import AbstractTensor
 from ..._tensors.padded import extended, padded
+from ..._tensors.solvable import Solvable
 
 EFFECTS = ("recovery", "protection", "links")
 DEFAULTS = {"cost": 1.0, "cap": math.inf}
@@ -35,7 +36,7 @@ class Parts(NamedTuple):
 
     recovery: Array
     protection: Array
-    links: Array | None
+    links: Any
 
 
 class Layout(eqx.Module):
@@ -47,14 +48,14 @@ class Layout(eqx.Module):
     links: Shape | None = eqx.field(static=True)
 
     @staticmethod
-    def of(goal: str, effects: Sequence[str], tensor: AbstractTensor) -> "Layout":
+    def of(goal: str, effects: Sequence[str], tensor: Solvable) -> "Layout":
         links = None
         if "links" in effects:
-            weights = jax.eval_shape(lambda: tensor._link_weights())
+            weights = jax.eval_shape(lambda: tensor.link_weights())
             if weights is None:
                 raise ValueError(
                     'effect="links" needs an array, a SparseTensor or a Hypergraph, but a '
-                    f"{type(tensor).__name__} lists no entries to spend on."
+                    f"{type(base_of(tensor)).__name__} lists no entries to spend on."
                 )
             links = weights.shape
         return Layout(goal, tuple(e for e in EFFECTS if e in effects), tensor.dim, links)
@@ -81,7 +82,7 @@ class Layout(eqx.Module):
 
     def join(self, *parts: Any) -> Array:
         """The inverse of `split`. A scalar stands for all of its effect."""
-        given = dict(zip(EFFECTS, parts, strict=True))
+        given: dict[str, Any] = dict(zip(EFFECTS, parts, strict=True))
         return jnp.concatenate(
             [jnp.broadcast_to(given[e], self.shape_of(e)).ravel() for e in self.effects]
         )
@@ -90,7 +91,7 @@ class Layout(eqx.Module):
 class Request(NamedTuple):
     """All that an allocation can be differentiated in."""
 
-    tensor: AbstractTensor
+    tensor: Solvable
     goal: Scalar
     cost: Amounts
     cap: Amounts
@@ -98,7 +99,7 @@ class Request(NamedTuple):
 
     def idle_links(self) -> Bool[Array, " amounts"]:
         """The amounts that belong to an entry of zero, or on the diagonal."""
-        weights = self.tensor._link_weights() if self.layout.links is not None else None
+        weights = self.tensor.link_weights() if self.layout.links is not None else None
         return self.layout.join(False, False, weights is None or ~(weights > 0))
 
     def is_valid(self) -> Bool[Array, ""]:
@@ -120,7 +121,7 @@ class Request(NamedTuple):
         return Request(tensor, self.goal, longer(self.cost, 1), longer(self.cap, 0), layout)
 
 
-def check_effects(effect: Any) -> tuple[str, ...]:
+def check_effects(effect: Any) -> Sequence[str]:
     effects = tuple(effect) if isinstance(effect, tuple | list) else (effect,)
     wanted = 'effect must be "recovery", "protection" or "links", or a tuple of those'
     for k, name in enumerate(effects):
@@ -135,10 +136,10 @@ def check_effects(effect: Any) -> tuple[str, ...]:
 
 
 def make_request(
-    tensor: AbstractTensor, name: str, goal: Any, cost: Any, cap: Any, effects: Sequence[str]
+    tensor: Solvable, name: str, goal: Any, cost: Any, cap: Any, effects: Sequence[str]
 ) -> Request:
     """Check all that can be checked now, and name the entry at fault."""
-    layout, dtype = Layout.of(name, effects, tensor), tensor._dtype
+    layout, dtype = Layout.of(name, effects, tensor), tensor.dtype
     if (shape := real_array(goal, name).shape) != ():
         raise ValueError(
             f"{name} must be a scalar, but has shape {shape}. For several, use jax.vmap."
@@ -148,7 +149,7 @@ def make_request(
     return Request(tensor, real_array(goal, name).astype(dtype), cost, cap, layout)
 
 
-def _for_each(kind: str, given: Any, layout: Layout, tensor: AbstractTensor) -> Amounts:
+def _for_each(kind: str, given: Any, layout: Layout, tensor: Solvable) -> Amounts:
     """A cost or a cap for every amount, from one for all the effects or a dict by effect."""
     if isinstance(given, Mapping) and (unknown := [k for k in given if k not in layout.effects]):
         raise ValueError(
@@ -172,13 +173,13 @@ def _for_each(kind: str, given: Any, layout: Layout, tensor: AbstractTensor) -> 
         _check_values(kind, name, value, may_be_free)
         parts.append((array, shape))
     library: Any = np if is_eager([array for array, _ in parts]) else jnp  # XLA compiles by length
-    flat = [library.broadcast_to(library.asarray(a, tensor._dtype), s).ravel() for a, s in parts]
+    flat = [library.broadcast_to(library.asarray(a, tensor.dtype), s).ravel() for a, s in parts]
     return library.concatenate(flat)
 
 
 @stage
-def _link_weights(tensor: AbstractTensor) -> Any:
-    return tensor._link_weights()
+def _link_weights(tensor: Solvable) -> Any:
+    return tensor.link_weights()
 
 
 def _check_values(kind: str, name: str, value: Any, may_be_zero: Any) -> None:

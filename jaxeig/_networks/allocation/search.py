@@ -26,6 +26,7 @@ from .programme import Programme
 from .request import Scalar
 
 _TRIPS_A_STEP = 2
+_BUSY = 2**16  # entries of the Hessian, from which a step repays being optimised
 _LINEAR_RTOL = 0.01  # an iterative solve need not be more exact than Newton's model is
 _LEAST_KEPT, _MOST_KEPT = 0.1, 0.8  # of the barrier, after a whole step and after none
 _LANDING = 0.03  # of the tolerance, from which the barrier only halves so that residuals catch up
@@ -41,9 +42,10 @@ class Attempt(enum.IntEnum):
     CAUTIOUS = 2
 
 
-# For each attempt, its `Daring` and the trips without progress that end it.
+# For each attempt: its `Daring`, the share of the error that a trip has to leave to count as
+# progress, and the trips without any that end it. Weights across many decades make for slow starts.
 _DARING = Daring(reach=(100, 5, 0.99), least_product=(0.3, 0.3, 0.001), most_bend=(2, 2, 1))  # pyright: ignore[reportArgumentType]
-_PATIENCE = (8, 15, 40)
+_PROGRESS, _PATIENCE = (0.5, 0.9, 0.9), (8, 25, 50)
 
 
 class Options(NamedTuple):
@@ -78,7 +80,7 @@ class _State(NamedTuple):
     attempt: Int[Array, ""]
     length: Scalar  # of the last step
     least_error: Scalar  # in this attempt
-    idle: Int[Array, ""]  # trips since that last halved
+    idle: Int[Array, ""]  # trips since the last progress
     running: Bool[Array, ""]
 
 
@@ -87,8 +89,10 @@ def search(
 ) -> tuple[Found, Relay]:
     """`floor` is the eigenvalue with every amount at its cap, or -inf."""
 
+    staged = _busy_step if (hessian_entries(programme.tensor) or 0) > _BUSY else _light_step
+
     def step(state: _State) -> _State:
-        state, report = _step(programme, floor, options._replace(progress=None), state)
+        state, report = staged(programme, floor, options._replace(progress=None), state)
         if options.progress is not None and is_concrete(report):
             options.progress(*jax.device_get(report))
         elif options.progress is not None:
@@ -105,7 +109,7 @@ def search(
 
 
 def first_relay(programme: Programme) -> Relay:
-    tags = programme.tensor._tags()
+    tags = programme.tensor.tags()
     solver = SaddleSolver.of(tags, hessian_entries(programme.tensor))
     return Relay(cold_start(programme), jnp.array(False), solver)
 
@@ -121,7 +125,6 @@ def _start(programme: Programme, floor: Scalar, needed: Array, relay: Relay | No
     return _State(found, cold.point, point, ~no, attempt, one, one * jnp.inf, none, needed)
 
 
-@stage
 def _step(
     programme: Programme, floor: Scalar, options: Options, state: _State
 ) -> tuple[_State, tuple[Array, Scalar, Scalar]]:
@@ -137,6 +140,14 @@ def _step(
     return state, (found.steps, value, gap)
 
 
+_light_step, _busy_step = stage(_step), stage(_step, busy=True)
+
+
+def _is_free(programme: Programme, bounds: Bounds) -> Bool[Array, ""]:
+    """Whether a target is met with nothing spent."""
+    return (bounds.upper == 0) & (not programme.layout.by_budget)
+
+
 def _trip(programme: Programme, floor: Scalar, rtol: float, state: _State) -> _State:
     point, bounds = state.found.point, state.found.bounds
     curvature, goal = Curvature(programme, point), programme.goal
@@ -148,24 +159,25 @@ def _trip(programme: Programme, floor: Scalar, rtol: float, state: _State) -> _S
     tolerance = bounds.tolerance(programme, point, rtol)
     closed = bounds.gap <= tolerance
 
-    total = point.complementarity()
-    error = total + jnp.abs(curvature.imbalance).sum()
-    error += (point.multipliers.row * jnp.abs(point.row_residuals(programme))).sum()
+    # The bounds can meet before the multipliers settle, and the derivatives need those too.
+    total, error = point.complementarity(), point.error(programme, curvature.imbalance)
+    eps = float(jnp.finfo(total.dtype).eps)
+    done = closed & ((error <= jnp.maximum(tolerance, eps)) | _is_free(programme, bounds))
     arriving = (state.attempt == int(Attempt.WARM)) & (state.found.newton_steps == 0)
-    progress = error < state.least_error / 2
-    keep = state.keeping & ~arriving & (closed | (total < _RELAY * tolerance))
+    progress = error < state.least_error * jnp.array(_PROGRESS, error.dtype)[state.attempt]
+    keep = state.keeping & ~arriving & (done | (total < _RELAY * tolerance))
     state = state._replace(
         found=state.found._replace(bounds=bounds, closed=closed),
         kept=select(keep, point, state.kept),
         keeping=state.keeping & ~keep,
         least_error=jnp.where(arriving, jnp.inf, jnp.where(progress, error, state.least_error)),
         idle=jnp.where(progress, 0, state.idle + 1),
-        running=state.running & ~closed,
+        running=state.running & ~done,
     )
 
     wanted = jnp.clip(1 - state.length, _LEAST_KEPT, _MOST_KEPT) * total
     wanted = jnp.maximum(wanted, jnp.minimum(_LANDING * tolerance, total / 2))
-    wanted = jnp.maximum(wanted, float(jnp.finfo(total.dtype).eps) ** 0.5 * tolerance)
+    wanted = jnp.maximum(wanted, eps**0.5 * tolerance)
     wanted = jnp.where(arriving, jnp.maximum(total, _RELAY * _LEAST_KEPT * tolerance), wanted)
     barrier = wanted / in_use(programme).flat().sum().astype(total.dtype)
 

@@ -7,13 +7,14 @@ from jaxtyping import Array, Bool
 
 from ..._blocks import partition
 from ..._checks import pose
-from ..._numerics.programs import is_concrete, stage
+from ..._numerics.programs import stage
 from ..._numerics.wide import ldexp
 from ..._solution import RESULTS, Answer
 from ..._solve import find_answer
 from ..._solvers.homotopy import Homotopy
 from ..._tensors.adjusted import AdjustedTensor
-from ..._tensors.base import AbstractTensor, Vector
+from ..._tensors.base import Vector
+from ..._tensors.solvable import Solvable
 from .curve import search_each
 from .programme import Frame, Programme, set_out
 from .request import Amounts, Request, Scalar
@@ -47,14 +48,8 @@ def solve(request: Request, options: Options) -> Solved:
     found = search_each(programme, floor, _is_valid(validity), options)
     after, guess = _after_spending(programme, found)
     answer = find_answer(after, Homotopy(), guess)
-    limited = (
-        found.steps >= options.max_steps
-        if not is_concrete(found)
-        else int(found.steps) >= options.max_steps
-    )
-    return Solved(
-        *_report(programme, found, answer, floor, validity, limited), programme.frame, found, answer
-    )
+    report = _report(programme, found, answer, floor, validity, options.max_steps)
+    return Solved(*report, programme.frame, found, answer)
 
 
 @stage
@@ -70,7 +65,7 @@ def _is_valid(validity: RESULTS) -> Bool[Array, ""]:
 
 def _adjusted(
     programme: Programme, links: Array | None, scale: Vector | None, diagonal: Vector
-) -> AbstractTensor:
+) -> Solvable:
     """With its coupling thinned and scaled, and this diagonal."""
     thinned = programme.thinned(links)
     kept = thinned.diagonal() if scale is None else scale * thinned.diagonal()
@@ -78,7 +73,7 @@ def _adjusted(
 
 
 @stage
-def _after_spending(programme: Programme, found: Found) -> tuple[AbstractTensor, Vector]:
+def _after_spending(programme: Programme, found: Found) -> tuple[Solvable, Vector]:
     parts, x = programme.layout.split(found.bounds.amounts), found.bounds.x
     scale = jnp.exp(-parts.protection) if "protection" in programme.layout.effects else None
     guess = ldexp(x.mantissa, x.exponent - programme.frame.blocks.max(x.exponent))
@@ -91,7 +86,7 @@ def _least_diagonal(programme: Programme) -> Vector:
 
 
 @stage
-def _at_the_caps(programme: Programme) -> AbstractTensor:
+def _at_the_caps(programme: Programme) -> Solvable:
     """A row with no cap on its recovery drops out."""
     caps, diagonal = programme.layout.split(programme.cap), _least_diagonal(programme)
     stays = diagonal > -jnp.inf
@@ -120,7 +115,7 @@ def _report(
     answer: Answer,
     floor: Scalar,
     validity: RESULTS,
-    limited: Array,
+    max_steps: int,
 ) -> tuple[Outputs, Scalar, RESULTS]:
     bounds, unit, valid = found.bounds, programme.unit, validity == RESULTS.successful
     value = bounds.value * unit  # within the gap of the eigenvalue, should its solve have failed
@@ -137,7 +132,7 @@ def _report(
     failure = RESULTS.where(
         found.stalled, RESULTS.linear_solve_stalled, RESULTS.precision_exhausted
     )
-    failure = RESULTS.where(limited, RESULTS.max_steps_reached, failure)
+    failure = RESULTS.where(found.steps >= max_steps, RESULTS.max_steps_reached, failure)
     result = RESULTS.where(
         valid, RESULTS.where(found.closed, RESULTS.successful, failure), validity
     )

@@ -13,15 +13,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linear.base import AbstractLinearSolver, Border, shift_for
-from .._linear.choice import Form, form_for
-from .._linear.operators import Operator, Products, Stored
-from .._numerics.graph import Mask
-from .._numerics.wide import Wide
-from .._tensors.base import Vector
+from ..._linear.base import AbstractLinearSolver, Border, shift_for
+from ..._linear.choice import Form, form_for
+from ..._linear.operators import Operator, Products, Stored
+from ..._numerics.graph import Mask
+from ..._numerics.wide import Wide
+from ..._tensors.base import Vector
 from .equations import Evaluation, Point, System, homotopy, homotopy_rows
 
-_LONGEST_MU = 30.0
+_LONGEST_MU = 30.0  # a factor of 1e13, whose exponential is safe in float32 too
+_MOST_FALL = 0.99  # of the height in one step, where Jensen's bound would take all of it
+# A weakly attached part can be sent down by 1 / eps in log x. Any drop that is deeper than a true
+# tail does as well: this much, or so much for each node. The last keeps exponents within int32.
+_DEEP_DROP, _DROP_A_NODE, _DEEPEST_DROP = 1e5, 16.0, 2**26
 
 
 class Linearisation(NamedTuple):
@@ -36,7 +40,7 @@ def linearise(
     system: System, start: Point, point: Point, t: Float[Array, ""], solver: AbstractLinearSolver
 ) -> Linearisation:
     """Differentiate H, in the form that suits the tensor and the solver."""
-    form, like = form_for(solver, system.tensor._tags()), system.gap
+    form, like = form_for(solver, system.tensor.tags()), system.gap
     if form == Form.ENTRIES:
         return _link_by_link(system, start, point, t)
     function = functools.partial(homotopy, system, start, point, t)
@@ -54,7 +58,7 @@ def linearise(
 
 def _link_by_link(system: System, start: Point, point: Point, t: Array) -> Linearisation:
     """The chain rule through F. A few tangents serve its terms, and four serve all the rows."""
-    coupling = system.tensor._wide_coupling(point.x, system.blocks)
+    coupling = system.tensor.wide_coupling(point.x, system.blocks)
 
     def rows(offset: Float[Array, "4"]) -> tuple[Vector, Evaluation]:
         moved = coupling._replace(mantissa=coupling.mantissa + offset[0])
@@ -62,7 +66,7 @@ def _link_by_link(system: System, start: Point, point: Point, t: Array) -> Linea
 
     jacobian, residual, evaluation = _jacobian_and_value(rows, jnp.zeros(4, t.dtype))
     by_coupling, by_log_x, by_mu, by_t = jacobian.T
-    terms = system.tensor._jacobian(point.x, system.blocks, coupling.exponent)
+    terms = system.tensor.jacobian(point.x, system.blocks, coupling.exponent)
     matrix = terms.scaled(by_coupling, point.x.mantissa)._replace(diagonal=-by_log_x)
     return Linearisation(residual, matrix, by_mu, by_t, evaluation)
 
@@ -90,7 +94,7 @@ def euler_newton_step(
     """Move the `moving` nodes towards the path at t + dt, and say if the linear solve converged."""
     blocks, degree, noise = system.blocks, system.tensor.order - 1, shift_for(dt.dtype)
     bordered, growth = system.seeks_value & system.free, local.evaluation.growth
-    weights = jnp.where(bordered, jnp.exp(jnp.minimum(growth, 30)) / system.sizes, 0)
+    weights = jnp.where(bordered, jnp.exp(jnp.minimum(growth, _LONGEST_MU)) / system.sizes, 0)
     border = Border(blocks, jnp.where(bordered, noise - local.by_mu, 0), weights)
     rhs = local.residual + dt * local.by_t
     # Correcting mere rounding would stir up the nearly singular directions for ever.
@@ -104,9 +108,7 @@ def euler_newton_step(
     top = blocks.max(growth + log_x)
     mean = jnp.log(blocks.sum(jnp.exp(growth + log_x - top)) / system.sizes)
     log_x = jnp.where(bordered, log_x - top - mean, log_x)  # so that b·x = 1 again
-    # A weakly attached part can be sent down by 1 / eps. Any large drop does as well, and a limit
-    # keeps the exponents within their integers.
-    longest = min(max(1e5, 16.0 * len(rhs)), 2**26 / degree)
+    longest = min(max(_DEEP_DROP, _DROP_A_NODE * len(rhs)), _DEEPEST_DROP / degree)
     x = within_range(point.x.times_exp(jnp.clip(log_x, -longest, longest)), degree)
     height = point.height.times_exp(_change_of_mu(mu, jnp.minimum(degree * slope, 1)))
     return Point(x, height).where(moving, point), solver, solved
@@ -125,5 +127,5 @@ def _change_of_mu(linear: Vector, slope: Vector) -> Vector:
     """
     change = linear * slope
     up = change + jnp.log1p((1 - 1 / slope) * jnp.expm1(-jnp.maximum(change, 0)))
-    down = jnp.log1p(jnp.maximum(jnp.expm1(jnp.minimum(change, 0)) / slope, -0.99))
+    down = jnp.log1p(jnp.maximum(jnp.expm1(jnp.minimum(change, 0)) / slope, -_MOST_FALL))
     return jnp.clip(jnp.where(change > 0, up, jnp.minimum(down, linear)), -_LONGEST_MU, _LONGEST_MU)

@@ -16,10 +16,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linear.host.perron import Outcome
-from .._linear.sparse import SparseLU
-from .._numerics.graph import Mask
-from .._numerics.wide import Wide
+from ..._linear.host.perron import Outcome
+from ..._linear.sparse import SparseLU
+from ..._numerics.graph import Mask
+from ..._numerics.wide import Wide
 from .equations import Point, System
 from .newton import Linearisation, within_range
 

@@ -130,3 +130,41 @@ def test_a_table_that_leaves_nodes_out_says_so(run, tmp_path):
     report = json.loads(out)  # with 2 / (1 + u) = λ at both ends
     np.testing.assert_allclose(report["amounts"], [1, 0, 1], atol=1e-4)
     assert report["marginal_cost"] == pytest.approx(-6, rel=1e-6)
+
+
+def test_elasticities_of_a_periodic_leslie_matrix(run, tmp_path):
+    """Each of the three steps of the one cycle has a third."""
+    (tmp_path / "m.csv").write_text(",egg,$x_$,adult\negg,0,0,16\n$x_$,0.25,0,0\nadult,0,0.5,0\n")
+    report = json.loads(run("sensitivity m.csv --json")[1])
+    assert report["links"] == [["egg", "adult"], ["$x_$", "egg"], ["adult", "$x_$"]]
+    np.testing.assert_allclose(report["elasticity"], [1 / 3] * 3)
+    np.testing.assert_allclose(report["sensitivity"], 2 ** (1 / 3) / 3 / np.array([16, 0.25, 0.5]))
+    status, out, _ = run("sensitivity m.csv --by sensitivity --top 1 --plot p.svg")
+    assert status == 0 and "$x_$, egg" in out and "2 more" in out
+    assert ">$x_$, egg</text>" in (tmp_path / "p.svg").read_text()
+    assert "--force" in run("solve m.csv --plot p.svg")[2]
+    assert run("solve m.csv --plot p.svg --force")[0] == 0
+
+
+def test_a_generator_has_a_left_vector_and_no_elasticities(run, tmp_path):
+    (tmp_path / "q.csv").write_text(",on,off\non,-1,1\noff,3,-3\n")
+    np.testing.assert_allclose(
+        json.loads(run("solve q.csv --left --json")[1])["left"], [0.75, 0.25]
+    )
+    _, out, err = run("sensitivity q.csv --json")
+    assert json.loads(out)["elasticity"] is None and "no elasticities" in err
+
+
+def test_r0_matches_its_files_by_label(run, tmp_path):
+    (tmp_path / "f.csv").write_text("source,target,weight\nI,E,0.6\n")
+    (tmp_path / "t.csv").write_text(",E,I\nE,-0.5,0\nI,0.25,-0.1\n")
+    report = json.loads(run("r0 f.csv t.csv --directed --json")[1])
+    assert report["lower"] <= 3 <= report["upper"] and report["labels"] == ["I", "E"]
+    assert report["reading"]["transitions"]["kind"] == "matrix with names"
+    assert "no label in common" in run("r0 path.csv t.csv")[2]
+    assert "negative entry" in run("r0 t.csv t.csv")[2]
+
+
+def test_without_matplotlib_the_message_has_the_install_command(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    assert "pip install 'jaxeig[plot]'" in run("centrality path.csv --plot p.png")[2]

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._linear import band
-from .._numerics.graph import node_numbers
-from .._numerics.wide import Wide
-from .._tensors.base import Vector, ratios
+from ..._linear import band
+from ..._numerics.graph import node_numbers
+from ..._numerics.wide import Wide
+from ..._tensors.base import Vector
+from ..._tensors.solvable import ratios
 from .equations import System
 
 _SLOPE = 16  # bits lost with each step away from the peak
@@ -28,8 +29,8 @@ def distances_from_peaks(system: System, x: Wide) -> Int[Array, " n"]:
 
     peaks = blocks.min(jnp.where(x.exponent == blocks.max(x.exponent), nodes, len(like))) == nodes
     roots = ~system.free | (system.seeks_value & peaks)
-    if system.tensor._tags().listed:
-        return system.tensor._links(blocks).distances(roots)
+    if system.tensor.tags().listed:
+        return system.tensor.links(blocks).distances(roots)
     return band.distances(jax.linearize(pattern, jnp.ones_like(like))[1], roots, like)
 
 

@@ -19,6 +19,7 @@ from jaxeig._linear.host.solves import solve_pinned
 from jaxeig._linear.host.system import Extent, Plan
 from jaxeig._linear.operators import Entries
 from jaxeig._numerics.links import Links
+from jaxeig._numerics.versions import enable_x64
 
 N = 1600  # with `padded`, the matrices of this size share one compiled solver
 
@@ -382,7 +383,7 @@ def test_float64_within_a_context_alone():
     """The host is called on another thread, which does not see the context."""
     jax.config.update("jax_enable_x64", False)
     try:
-        with jax.enable_x64(True):
+        with enable_x64(True):
             pair = jax.device_get(solve(padded(seeded(networks.drift))))[1]
     finally:
         jax.config.update("jax_enable_x64", True)

@@ -37,7 +37,7 @@ def assert_right(network, budget, effect, tensor=None, **options):
     ],
 )
 def test_allocations_match_cvxpy(kind, order, effect, targets):
-    for seed in range(8):
+    for seed in range(8 if kind in ("sparse", "dense") else 2):  # a hypergraph's may each compile
         case = plans.case(np.random.default_rng(seed), kind, order, effect, most_decades=1)
         assert plans.solve_and_judge(case, by_budget=not targets or seed < 4)[0] == "right", seed
 
@@ -128,6 +128,18 @@ def test_large_networks_take_few_steps_and_spend_on_few_nodes(kind):
     found = assert_right(network, 20.0, ("recovery", "links"))
     assert found.stats["newton_steps"] < 30
     assert kind is networks.drift or (found.amounts["links"] == 0).mean() > 0.4
+
+
+def test_weights_across_twenty_decades():
+    """The vector has hundreds of decades to go, and the first steps gain nothing."""
+    rng = np.random.default_rng(1)
+    indices, values, n = networks.roads(400, rng)
+    tensor = jaxeig.SparseTensor(indices, 10 ** rng.uniform(-10, 10, len(values)), n)
+    found = allocate(tensor, 15.0, effect=("recovery", "links"))
+    amounts = plans.by_effect(found, plans.NAMES)
+    after = convex.Terms.of_entries(indices, tensor.values, n).after(amounts)
+    np.testing.assert_allclose(found.value, dominant_eigenpair(jaxeig.SparseTensor(*after)).value)
+    assert found.gap <= 1e-8 * found.value
 
 
 class Stored(jaxeig.AbstractTensor):

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._blocks import choose_support
-from .._bracket import block_bracket
-from .._numerics.control import when
-from .._numerics.graph import Blocks, Mask
-from .._numerics.wide import ZERO_EXPONENT, Wide
-from .._solution import RESULTS, Answer, Counts
-from .._tensors.base import Vector
-from .base import Problem
+from ..._blocks import choose_support
+from ..._bracket import block_bracket
+from ..._numerics.control import when
+from ..._numerics.graph import Blocks, Mask
+from ..._numerics.wide import ZERO_EXPONENT, Wide
+from ..._solution import RESULTS, Answer, Counts
+from ..._tensors.base import Vector
+from ..base import Problem
 from .equations import Point, System
 from .goal import Goal
 from .tracker import Tracked, track
@@ -88,7 +88,7 @@ def _conclude(
     """Certify the eigenvalue, pick its block, and pose the second stage."""
     tensor, diagonal, blocks = problem.tensor, problem.diagonal, system.blocks
     bracket = block_bracket(diagonal, found.ratios, problem.rounding, tensor.order, blocks)
-    bracket = bracket.unless(tensor._underflowed(found.point.x, found.ratios, blocks))
+    bracket = bracket.unless(tensor.underflowed(found.point.x, found.ratios, blocks))
 
     # Compare the blocks by their distance from the greatest diagonal entry, which keeps the
     # comparison exact under a diagonal that dwarfs the rest.

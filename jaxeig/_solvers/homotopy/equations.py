@@ -18,9 +18,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.graph import Blocks, Mask
-from .._numerics.wide import Wide
-from .._tensors.base import AbstractTensor, Vector
+from ..._numerics.graph import Blocks, Mask
+from ..._numerics.wide import Wide
+from ..._tensors.base import Vector
+from ..._tensors.solvable import Solvable
 
 # The value of t that stands for τ = 1. It is finite so that derivatives stay finite.
 END = 1e30
@@ -37,7 +38,7 @@ class Point(NamedTuple):
 class System(NamedTuple):
     """The equations of every block, solved side by side."""
 
-    tensor: AbstractTensor
+    tensor: Solvable
     blocks: Blocks
     sizes: Vector  # the number of nodes in the node's block
     gap: Vector  # the block's greatest diagonal entry minus the node's
@@ -63,7 +64,7 @@ def homotopy(
 ) -> tuple[Vector, Evaluation]:
     """H / (m - 1), at a point moved by `offset` in log x, in μ and in t."""
     log_x, mu, t = offset[:-2], offset[-2], t + offset[-1]
-    coupling = system.tensor._wide_coupling(_moved(point.x, log_x), system.blocks)
+    coupling = system.tensor.wide_coupling(_moved(point.x, log_x), system.blocks)
     return homotopy_rows(system, start, point, t, coupling, log_x, mu)
 
 

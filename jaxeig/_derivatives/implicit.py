@@ -1,6 +1,6 @@
 """Implicit derivatives of an eigenpair. Nothing here differentiates through an iteration.
 
-With `M dx + c dλ = b` as in `_linearised.py`, and w the left null vector of M,
+With `M dx + c dλ = b` as in `linearised.py`, and w the left null vector of M,
 
     dλ = w·b / w·c,    dx = M⁻¹ (b - c dλ).
 
@@ -16,16 +16,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ._linear.base import Solved
-from ._linear.choice import Method, choose
-from ._linear.dense import DenseLU
-from ._linear.operators import pinned, transposed
-from ._linearised import Frame, Left, Linearised, Variables
-from ._numerics.control import constant
-from ._numerics.sharding import unchecked
-from ._numerics.wide import ldexp
-from ._solution import RESULTS, Answer
-from ._tensors.base import AbstractTensor, Vector
+from .._linear.base import Solved
+from .._linear.choice import Method, choose
+from .._linear.dense import DenseLU
+from .._linear.operators import pinned, transposed
+from .._numerics.control import constant
+from .._numerics.sharding import unchecked
+from .._numerics.wide import ldexp
+from .._solution import RESULTS, Answer
+from .._tensors.base import Vector
+from .._tensors.solvable import Solvable
+from .linearised import Frame, Left, Linearised, Variables
 
 
 class Options(NamedTuple):
@@ -34,9 +35,7 @@ class Options(NamedTuple):
 
 
 @eqx.filter_custom_jvp
-def implicit_pair(
-    tensor: AbstractTensor, answer: Answer, *, options: Options, vector: bool
-) -> Variables:
+def implicit_pair(tensor: Solvable, answer: Answer, *, options: Options, vector: bool) -> Variables:
     """The answer's variables as a function of the tensor. Without `vector`, only λ is right."""
     return Variables(answer.value, answer.x.mantissa, answer.excess)
 
@@ -53,7 +52,7 @@ def _pair_jvp(
     left = unchecked(Linearised.find_left, constant(system), options.method, mixes)
     w, c = _left_vector(system, left, options), system.column()
 
-    def parts(tensor: AbstractTensor) -> tuple[Vector, Vector]:
+    def parts(tensor: Solvable) -> tuple[Vector, Vector]:
         return system._replace(tensor=tensor).residual(), tensor.diagonal()
 
     _, changes = eqx.filter_jvp(parts, (tensor,), (tangents[0],))
@@ -70,7 +69,7 @@ def _pair_jvp(
     return at, Variables(d_value, d_mantissa, d_excess)
 
 
-def implicit_value(tensor: AbstractTensor, answer: Answer, options: Options) -> Float[Array, ""]:
+def implicit_value(tensor: Solvable, answer: Answer, options: Options) -> Float[Array, ""]:
     """The eigenvalue as a function of the tensor, with a `jax.custom_vjp`."""
     arrays, static = eqx.partition((tensor, answer), eqx.is_array)
 
@@ -133,7 +132,7 @@ def _checked(
     system: Linearised, vector: Vector, solved: Bool[Array, ""], options: Options
 ) -> Vector:
     """A stalled linear solve is never taken for a derivative."""
-    if isinstance(choose(options.method, system.tensor._tags()), DenseLU):
+    if isinstance(choose(options.method, system.tensor.tags()), DenseLU):
         return vector
     if options.throw:
         return eqx.error_if(vector, ~solved, RESULTS[RESULTS.linear_solve_stalled])

@@ -14,16 +14,21 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ._linear.base import Solved
-from ._linear.choice import Form, Method, choose, form_for
-from ._linear.operators import Map, Operator, Products, transposed
-from ._numerics.anderson import Anderson
-from ._numerics.graph import Blocks, Mask, node_numbers
-from ._numerics.wide import Wide, exponent_of, ldexp, power_of_two
-from ._solution import Answer
-from ._tensors.base import AbstractTensor, Exponents, Vector
+from .._linear.base import Solved
+from .._linear.choice import Form, Method, choose, form_for
+from .._linear.operators import Map, Operator, Products, transposed
+from .._numerics.graph import Blocks, Mask, node_numbers
+from .._numerics.sweeps import PATIENT, Start, run_sweeps
+from .._numerics.wide import Wide, exponent_of, ldexp, power_of_two
+from .._solution import Answer
+from .._tensors.base import Exponents, Vector
+from .._tensors.solvable import Solvable
 
-_MAX_PINS = 6
+_MAX_PINS = 6  # each move goes to the heaviest node found, so one or two are the rule
+_LIGHT = 1e3  # a pin this much lighter than the heaviest node costs the others as many digits
+_LEFT_AIM, _LOOSEST_AIM = 4096, 1e-5  # in eps, which is a little above what x itself achieves
+_LEAST_GROWTH = 1e-6  # of a component in one sweep, since a smaller one is mostly cancellation
+_MAX_SWEEPS = 1000  # their pace ends them long before
 
 
 class Variables(NamedTuple):
@@ -70,17 +75,8 @@ class Left(NamedTuple):
         return self.unknown & (node_numbers(len(self.unknown)) != self.pin)
 
 
-class _Sweep(NamedTuple):
-    vector: Vector
-    following: Vector
-    anderson: Anderson
-    allowance: Float[Array, ""]  # the misfit that the next sweep has to beat
-    converged: Bool[Array, ""]
-    running: Bool[Array, ""]
-
-
 class Linearised(NamedTuple):
-    tensor: AbstractTensor
+    tensor: Solvable
     at: Variables
     frame: Frame
 
@@ -103,13 +99,13 @@ class Linearised(NamedTuple):
     def residual(self, once: bool = False) -> Vector:
         """The scaled equations. `once` allows a faster form with only a first derivative in x."""
         tensor, frame, (x, leading) = self.tensor, self.frame, self._scaling()
-        if once and tensor.order > 2 and tensor._tags().dense:
-            wide = tensor._wide_coupling(
+        if once and tensor.order > 2 and tensor.tags().dense:
+            wide = tensor.wide_coupling(
                 x._replace(mantissa=jnp.where(frame.unknown, x.mantissa, 1)), frame.blocks
             )
             coupling = ldexp(wide.mantissa, jnp.where(frame.unknown, wide.exponent - leading, 0))
         else:
-            coupling = tensor._scaled_coupling(x, frame.blocks, leading)
+            coupling = tensor.scaled_coupling(x, frame.blocks, leading)
         return jnp.where(
             frame.unknown,
             coupling - self.at.mantissa ** (tensor.order - 1) * self._scaled_excess(),
@@ -129,12 +125,12 @@ class Linearised(NamedTuple):
         at, free, degree = self.at, left.free(), self.tensor.order - 1
         columns = jnp.where(at.mantissa > 0, at.mantissa, 1)
         rows = 1 / (degree * columns**degree * self._scaled_excess())
-        tags, blocks = self.tensor._tags(), Blocks.single(self.tensor.dim)
+        tags, blocks = self.tensor.tags(), Blocks.single(self.tensor.dim)
         solver = choose(method, tags)
         matrix: Operator = Products(lambda v: rows * product(columns * v))
         if form_for(solver, tags) == Form.ENTRIES:
             x, leading = self._scaling()
-            terms = self.tensor._jacobian(x, self.frame.blocks, leading)
+            terms = self.tensor.jacobian(x, self.frame.blocks, leading)
             matrix = terms.scaled(rows, columns)._replace(diagonal=jnp.ones_like(rows))
 
         def solve(rhs: Vector, transpose: bool) -> Solved:
@@ -166,7 +162,7 @@ class Linearised(NamedTuple):
         if self.tensor.symmetric:
             return start
         product, needed = self.product(once=True), frame.core.any()
-        if self.tensor._matrix_free:
+        if self.tensor.prefers_products:
             vector, found = self._sweep_left(product, start.pin, mixes)
             pin = jnp.where(found, vector.argmax(), start.pin)
             start, needed = start._replace(vector=vector, pin=pin), needed & ~found
@@ -179,7 +175,7 @@ class Linearised(NamedTuple):
             weight = jnp.where(frame.core, jnp.abs(vector), 0)
             # Along a chain of zero components w can overflow, as the true derivative then does.
             overflow = ~jnp.isfinite(vector).all()
-            light = (weight.max() > 1e3 * weight[left.pin]) | ~solved
+            light = (weight.max() > _LIGHT * weight[left.pin]) | ~solved
             repin = ~overflow & light & (weight.argmax() != left.pin) & (count < _MAX_PINS)
             left = Left(
                 vector=jnp.maximum(vector, 0),
@@ -197,30 +193,21 @@ class Linearised(NamedTuple):
         """Try x, in case the tensor is symmetric, and then accelerated power sweeps for w."""
         mantissa, core, degree = self.at.mantissa, self.frame.core, self.tensor.order - 1
         outflow = jnp.where(core, degree * mantissa**degree * self._scaled_excess(), 1)
-        aim = min(4096 * float(jnp.finfo(mantissa.dtype).eps), 1e-5)
+        aim = min(_LEFT_AIM * float(jnp.finfo(mantissa.dtype).eps), _LOOSEST_AIM)
 
-        def step(state: _Sweep) -> _Sweep:
-            w = state.following
-            loss = mantissa * transposed(product)(w) / (jnp.where(core, w, 1) * outflow)
-            loss = jnp.where(core, jnp.nan_to_num(loss, nan=1), 0)
-            misfit, growth = jnp.abs(loss).max(), jnp.where(core, jnp.maximum(1 - loss, 1e-6), 0)
-            growth, anderson = state.anderson.improve(growth, core, misfit)
-            # The first guess is right or useless, so the sweeps proper start from the second.
-            guessed = jnp.isinf(state.allowance)
-            following = jnp.where(guessed, even, w * growth)
-            return _Sweep(
-                vector=w,
-                following=following / following.max(),
-                anderson=anderson._replace(misfit=jnp.where(guessed, jnp.inf, misfit)),
-                allowance=jnp.where(guessed, 1e30, jnp.minimum(0.8 * state.allowance, 10 * misfit)),
-                converged=misfit <= aim,
-                running=(misfit > aim) & jnp.where(guessed, mixes, misfit < state.allowance),
-            )
+        def inflow(_: None, flux: Vector) -> tuple[Vector, None]:
+            """The flux, w times the outflow, is the eigenvector of this map, with eigenvalue 1."""
+            loss = mantissa * transposed(product)(flux / outflow)
+            return jnp.where(core, jnp.fmax(flux - loss, _LEAST_GROWTH * flux), 0), None
 
         # Only for a matrix can w be nonzero outside the dominant block.
         suitable = core.any() & (core.all() | (self.tensor.order > 2))
-        even, anything = jnp.where(core, 1 / outflow, 0), jnp.array(jnp.inf, mantissa.dtype)
-        mirrored = jnp.where(core, self.mirrored(peak), 0)
-        start = _Sweep(even, mirrored, Anderson.start(even), anything, jnp.array(False), suitable)
-        state = lax.while_loop(lambda state: state.running, step, start)
-        return jnp.where(state.converged, state.vector, 0), state.converged
+        mirrored = jnp.where(core, self.mirrored(peak), 0) * outflow
+        misfit = jnp.abs(inflow(None, mirrored)[0] - mirrored)
+        symmetric = suitable & jnp.where(core, misfit < aim * mirrored, True).all()
+        zero, needed = 0 * outflow, suitable & mixes & ~symmetric
+        start = Start(core, zero, core.astype(zero.dtype), zero, zero, zero[0], needed)
+        swept = run_sweeps(2, 2 * aim, _MAX_SWEEPS, PATIENT, True, inflow, None, start)
+        w = jnp.where(symmetric, mirrored, swept.x) / outflow
+        found = symmetric | swept.converged
+        return jnp.where(found, w / w.max(), 0), found

@@ -11,17 +11,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linear.band import is_deep
-from .._linear.base import AbstractLinearSolver
-from .._linear.choice import choose
-from .._linear.host.perron import Outcome
-from .._linear.krylov import Krylov
-from .._linear.sparse import SparseLU
-from .._numerics.control import select, when
-from .._numerics.graph import Mask, node_numbers
-from .._numerics.wide import Wide
-from .._solution import RESULTS
-from .._tensors.base import Vector
+from ..._linear.band import is_deep
+from ..._linear.base import AbstractLinearSolver
+from ..._linear.choice import choose
+from ..._linear.host.perron import Outcome
+from ..._linear.krylov import Krylov
+from ..._linear.sparse import SparseLU
+from ..._numerics.control import select, when
+from ..._numerics.graph import Mask, node_numbers
+from ..._numerics.wide import Wide
+from ..._solution import RESULTS
+from ..._tensors.base import Vector
 from .course import Course, Progress
 from .equations import END, Point, System
 from .goal import Goal
@@ -29,7 +29,9 @@ from .newton import Linearisation, euler_newton_step, linearise
 from .noda import Switch, noda_step
 from .seed import cone, distances_from_peaks
 
-_MAX_STALLS = 200
+_MAX_STALLS = 200  # a stalled solve still makes some headway, so many in a row are allowed
+_BEYOND_AIM = 8  # a linear solve that may be the last goes this far below the aim
+_WORST_ROW = 0.01  # the error that any linear solve may leave in a row
 _RESEED_DIM = 64  # below this, no graph is deep enough to need `cone`
 
 
@@ -73,7 +75,7 @@ class _Step(NamedTuple):
 def track(system: System, start: Point, goal: Goal) -> Tracked:
     """Solve the system from the start point. Where it seeks λ, it chooses the start's height."""
     like, degree = system.gap, system.tensor.order - 1
-    solver = choose(goal.linear_solver, system.tensor._tags())
+    solver = choose(goal.linear_solver, system.tensor.tags())
     switch = Switch.start(like.dtype) if isinstance(solver, SparseLU) else None
 
     def trip(state: _State) -> _State:
@@ -101,9 +103,9 @@ def track(system: System, start: Point, goal: Goal) -> Tracked:
         first = _first_height(system, found.ratios)
         height = first.where(sighting & system.free, state.start.height)
         state = state._replace(start=Point(state.start.x, height), sighting=jnp.array(False))
-        # Solve only as closely as Newton's method can use, and never worse than 0.01 in any row.
+        # Solve only as closely as Newton's method can use.
         size = jnp.maximum(residual, goal.aim)
-        rtol = jnp.clip(goal.aim / 8 / size, size, 0.01 / jnp.maximum(size, 1))
+        rtol = jnp.clip(goal.aim / _BEYOND_AIM / size, size, _WORST_ROW / jnp.maximum(size, 1))
         step = _Step(local, dt, rtol, residual, running & ~rewind)
         now = now._replace(
             point=state.start.where(sighting | (rewind & running & unsettled), now.point),

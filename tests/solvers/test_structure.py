@@ -10,6 +10,7 @@ from helpers import assert_holds, assert_right, central_difference, dense_of, di
 
 import jaxeig
 from jaxeig import RESULTS, dominant_eigenpair, dominant_eigenvalue
+from jaxeig._numerics.versions import enable_x64
 
 gradient_of = jax.jit(jax.grad(dominant_eigenvalue))
 RING = {(0, 1, 1): 2, (1, 0, 0): 2}
@@ -125,7 +126,7 @@ def test_hard_tensors(order, n):
 @pytest.fixture
 def strict_float32():
     with (
-        jax.enable_x64(False),
+        enable_x64(False),
         jax.numpy_dtype_promotion("strict"),
         jax.numpy_rank_promotion("raise"),
         jax.debug_nans(True),

@@ -6,16 +6,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._blocks import partition
-from .._bracket import plain_bracket
-from .._linear.choice import Method, check_method
-from .._numerics.batches import unless
-from .._numerics.graph import Blocks
-from .._numerics.programs import stage
-from .._numerics.wide import Wide
-from .._solution import RESULTS, Answer, Counts
-from .._tensors.base import Vector
-from .base import AbstractSolver, Problem, by_precision, check_count, check_number
+from ..._blocks import partition
+from ..._bracket import plain_bracket
+from ..._linear.choice import Method, check_method
+from ..._numerics.batches import unless
+from ..._numerics.graph import Blocks
+from ..._numerics.programs import stage
+from ..._numerics.wide import Wide
+from ..._solution import RESULTS, Answer, Counts
+from ..._tensors.base import Vector
+from ..base import AbstractSolver, Problem, by_precision, check_count, check_number
 from .equations import Point, System
 from .goal import Goal
 from .stages import solve_in_stages
@@ -23,6 +23,8 @@ from .sweeps import sweep
 from .tracker import track
 
 _MAX_STEPS = 1000
+_BEYOND_RTOL = 50  # the iteration goes this far below `rtol`, to leave room for the rounding bound
+_LEAST_AIM = 4  # in eps, the roundings of one ratio
 _FEW_NODES = 128  # up to here sweeps take a millisecond or so, even if they are not optimised
 _CLEARLY = 16  # in aims, a lead over the other blocks that no tie could explain
 
@@ -70,11 +72,13 @@ class Homotopy(AbstractSolver):
     def _goal(self, problem: Problem, every_block: bool = False) -> Goal:
         diagonal = problem.diagonal
         eps = float(jnp.finfo(diagonal.dtype).eps)
-        aim = by_precision(self.rtol and self.rtol / 50, diagonal.dtype, double=2e-13, single=2e-6)
+        aim = by_precision(
+            self.rtol and self.rtol / _BEYOND_RTOL, diagonal.dtype, double=2e-13, single=2e-6
+        )
         noise = eps * (problem.rounding.wide.max() + 4 * problem.tensor.order + 4)
         depth = diagonal.max() - diagonal
         return Goal(
-            max(aim, 4 * eps),
+            max(aim, _LEAST_AIM * eps),
             noise,
             depth,
             every_block,
@@ -88,7 +92,7 @@ class Homotopy(AbstractSolver):
 
     def _solve(self, problem: Problem) -> Answer:
         if self.linear_solver != "auto":  # refuse it whether or not these values come to need it
-            check_method(self.linear_solver, problem.tensor._tags())
+            check_method(self.linear_solver, problem.tensor.tags())
         return self._solve_blocks(problem, partition(problem.tensor, problem.inspection))
 
     def _solve_blocks(self, problem: Problem, blocks: Blocks) -> Answer:

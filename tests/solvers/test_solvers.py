@@ -11,7 +11,8 @@ import jaxeig
 from jaxeig import RESULTS, ClassicHomotopy, Homotopy, PowerIteration, dominant_eigenpair
 from jaxeig._numerics.graph import Blocks
 from jaxeig._numerics.wide import Wide
-from jaxeig._solvers import classic, equations
+from jaxeig._solvers import classic
+from jaxeig._solvers.homotopy import equations
 
 EXAMPLE_1 = 36.27571901815836
 

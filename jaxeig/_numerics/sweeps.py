@@ -1,10 +1,9 @@
-"""Shifted power sweeps, kept up only while they narrow the bracket quickly.
+"""Shifted power sweeps, kept up only while they narrow the spread of the ratios quickly.
 
-On a well-mixed tensor they finish the solve for less than Newton's method would cost. Otherwise
-their last vector starts the homotopy. A vector may have a second axis, of tensors side by side.
+They serve the right vector and the left one. A vector may have a second axis, of tensors side by
+side.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,18 +11,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics.anderson import Anderson
-from .._numerics.batches import side_by_side
-from .._numerics.control import select
-from .._numerics.graph import Mask
-from .._tensors.base import Vector, safe_minimum
-from .._tensors.contractions import unrolled_coupling
-from .base import Problem
+from .anderson import Anderson
+from .control import select
+from .graph import Mask
+from .wide import safe_minimum
 
+Vector = Float[Array, " n"]
 Model = Callable[[Vector], Vector]
 Coupling = Callable[[Any, Vector], tuple[Vector, Model | None]]
 
-_MODEL_SWEEPS = 3
+_MODEL_SWEEPS = 3  # on the model after each true sweep, by when its own error dominates
 
 
 class Pace(NamedTuple):
@@ -36,7 +33,7 @@ class Pace(NamedTuple):
 
 # A Newton step costs a few sweeps with a stored Jacobian, and tens of them without one.
 # Acceleration pays where a sweep is dear. A large dense tensor is mixed too well to need it.
-_BRISK, _PATIENT = Pace(0.6, 4, accelerated=False), Pace(0.85, 12, accelerated=True)
+BRISK, PATIENT = Pace(0.6, 4, accelerated=False), Pace(0.85, 12, accelerated=True)
 
 
 class Swept(NamedTuple):
@@ -46,7 +43,7 @@ class Swept(NamedTuple):
     trips: Int[Array, ""]
 
 
-class _Start(NamedTuple):
+class Start(NamedTuple):
     nodes: Mask
     diagonal: Vector
     x: Vector
@@ -84,23 +81,7 @@ def plain_ratios(
     return ratios, jnp.where(nodes, sound & jnp.isfinite(ratios), True).all(axis=0)
 
 
-def sweep(problem: Problem, nodes: Mask, aim: float, max_sweeps: int) -> Swept:
-    """Sweep the principal subtensor on `nodes`, until its ratios agree to a relative `aim`."""
-    tensor, diagonal, rounding = problem.tensor, problem.diagonal, problem.rounding
-    noise = float(jnp.finfo(diagonal.dtype).eps) * jnp.sqrt(rounding.plain.max()) * 4
-    # The row sums are the ratios at a vector of ones, so a cold start has its first sweep free.
-    x = jnp.ones_like(diagonal) if problem.initial is None else problem.initial
-    sums = problem.inspection.row_sums
-    start = _Start(nodes, diagonal, x, sums, rounding.underflow, noise, problem.valid)
-    pace, warm = _PATIENT if tensor._matrix_free else _BRISK, problem.initial is not None
-    run = functools.partial(_sweeps, tensor.order, aim, max_sweeps, pace, warm)
-    if (entries := tensor._tiny_array()) is not None:
-        run = functools.partial(run, lambda a, x: (unrolled_coupling(a, x, tensor.order), None))
-        return side_by_side(run, entries, start)
-    return run(lambda tensor, x: tensor._coupling_with_model(x, problem.inspection), tensor, start)
-
-
-def _sweeps(
+def run_sweeps(
     order: int,
     aim: float,
     max_sweeps: int,
@@ -108,8 +89,9 @@ def _sweeps(
     warm: bool,
     coupling: Coupling,
     tensor: Any,
-    start: _Start,
+    start: Start,
 ) -> Swept:
+    """Until the ratios agree to a relative `aim`. A `warm` start does not know its ratios."""
     nodes, diagonal = start.nodes, start.diagonal
 
     def least(values: Vector) -> Array:

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._linear.choice import Method
-from .._numerics.graph import Mask
-from .._numerics.wide import Wide
-from .._tensors.base import Vector
+from ..._linear.choice import Method
+from ..._numerics.graph import Mask
+from ..._numerics.wide import Wide
+from ..._tensors.base import Vector
 from .equations import System
+
+_CLEAR = 4  # in aims and roundings, the lead at which one block surely outranks another
 
 
 class Goal(NamedTuple):
@@ -30,7 +32,7 @@ class Goal(NamedTuple):
         # Finite, so that no NaN arises below: XLA's maximum does not pass one on reliably.
         ratio = jnp.minimum(ratios.to_float(), jnp.finfo(system.gap.dtype).max / 2)
         height, value = ratio - system.gap, ratio - self.depth
-        margin = 4 * (self.aim + self.noise) * ratio + 4 * self.aim * self.depth
+        margin = _CLEAR * ((self.aim + self.noise) * ratio + self.aim * self.depth)
         rows = jnp.stack([height, -height, value + margin, margin - value])
         high, minus_low, upper, minus_lower = system.blocks.max(rows)
         tight = high + minus_low < self.aim * -minus_low

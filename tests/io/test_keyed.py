@@ -58,6 +58,7 @@ def test_links_are_named_in_the_order_of_their_weights():
         ),
         ("target,source,cost\nb,a,4\n", DIRECTED, {"links": [4, NAN]}),
         ("source,target,price\n1.0,0.0,4\n", MATRIX, {"links": [NAN, 4, NAN]}),
+        ("cost,target,source\n4,b,a\n", DIRECTED, {"links": [4, NAN]}),
         ("0,1,4\n", MATRIX, {"links": [NAN, 4, NAN]}),
     ],
 )
@@ -73,6 +74,7 @@ def test_tables(read, text, tensor, expected):
         ("a,1\nb,0\n", "line 2: a cost must be finite and positive, but is 0"),
         ("a,1\na,2\n", "line 2: a has the cost 2 here, but 1 above"),
         ("a,b,1\n", r"line 1: there is no link \('a', 'b'\)"),
+        ("source,target,cost\nb,,1\n", r"line 2: there is no link \('b',\)"),
         ("label,cap\na,1\n", "line 1: no column is called 'cost'"),
         ("label,low,high\na,1,2\n", "line 1: no column is called 'cost'"),
         ("effect,label,cost\nmagic,a,1\n", "line 2: 'magic' is not an effect"),

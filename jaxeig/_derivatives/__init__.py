@@ -1,0 +1,1 @@
+"""Implicit derivatives: the rules, the linearised equations, and the left vector."""

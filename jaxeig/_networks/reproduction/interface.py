@@ -1,0 +1,153 @@
+"""`reproduction_number`: check, search, and attach derivatives."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._checks import checked_guess, prepare, raise_on_failure
+from ..._derivatives.implicit import Options, implicit_pair
+from ..._numerics.control import constant
+from ..._numerics.programs import is_concrete, is_eager, jit, stage
+from ..._numerics.sharding import unchecked
+from ..._solution import RESULTS, Eigenpair
+from ..._solve import as_pair
+from ..._solvers.homotopy import Homotopy
+from ..._tensors.arrays import Numbers, per_node
+from ..._tensors.base import AbstractTensor, Vector
+from ..._tensors.convert import as_tensor
+from ..._tensors.naming import check_same_nodes
+from ..._tensors.operations import promoted
+from ..._tensors.padded import unlabelled
+from ..._tensors.solvable import Solvable
+from .search import Root, find_root
+from .splitting import Scalar, Splitting
+
+
+def reproduction_number(
+    gain: Any,
+    transitions: Any,
+    solver: Homotopy = Homotopy(),
+    *,
+    initial: Numbers | None = None,
+    throw: bool = True,
+) -> Eigenpair:
+    """Find the r at which `gain / r + transitions` has dominant eigenvalue 0.
+
+    For matrices it is R0, the spectral radius of F V⁻¹ with F the gain and V minus the transitions.
+    No inverse is formed. The value and the vector have implicit derivatives in both tensors.
+
+    Args:
+        gain: New infections or births: any nonnegative tensor.
+        transitions: Every other change of state: a tensor of the same order and nodes, essentially
+            nonnegative, with a negative eigenvalue. A scalar or a vector stands for a diagonal.
+        solver: The `Homotopy` for each of the few solves.
+        initial: A nonnegative guess at the vector.
+        throw: Whether a failure raises, under `jit` too. If not, it shows in `result`.
+
+    Returns:
+        An `Eigenpair` with r, its bracket, and the eigenvector of that sum. If no gain ever comes
+        back to its source, r is 0 and the vector means nothing.
+    """
+    if not isinstance(solver, Homotopy):
+        raise TypeError(f"solver must be an instance of jaxeig.Homotopy, not {solver!r}.")
+    splitting = _split(gain, transitions)
+    initial = checked_guess(initial, splitting.gain.dim)
+    fixed, initial = constant((splitting, initial))
+    root = (find_root if is_eager((fixed, initial)) else _find_root_whole)(fixed, solver, initial)
+    if throw:
+        root = raise_on_failure(root, root.result, fixed, _describe_fault)
+    eager = is_concrete((splitting, root))
+    return _as_pair(
+        None if eager else splitting,
+        splitting.gain.order,
+        root,
+        Options(solver.linear_solver, throw),
+    )
+
+
+def _split(gain: Any, transitions: Any) -> Splitting:
+    if np.isscalar(transitions) or _axes(transitions) < 2:
+        gain = unlabelled(prepare(promoted(gain, transitions)))
+        return Splitting(gain, None, -per_node(transitions, gain.dim, "transitions", gain.dtype))
+    gain, transitions = as_tensor(gain), as_tensor(transitions)
+    check_same_nodes({"gain": gain, "transitions": transitions})
+    pair: list[AbstractTensor] = [promoted(gain, transitions), promoted(transitions, gain)]
+    gain, transitions = (unlabelled(prepare(tensor)) for tensor in pair)
+    return Splitting(gain, transitions, _outflow(transitions))
+
+
+def _axes(thing: Any) -> int:
+    if isinstance(thing, list | tuple) and thing:
+        return 1 + np.ndim(thing[0])
+    return getattr(thing, "ndim", 2)
+
+
+@stage
+def _outflow(transitions: Solvable) -> Vector:
+    return -transitions.diagonal()
+
+
+def _describe_fault(splitting: Splitting) -> str | None:
+    diagonal, outflow = np.asarray(splitting.gain.diagonal()), np.asarray(splitting.outflow)
+    if fault := splitting.gain.describe_fault():
+        return f"in the gain, {fault}"
+    if (diagonal < 0).any():
+        return f"in the gain, diagonal entry {diagonal.argmin()} is {diagonal.min()}"
+    if fault := splitting.transitions and splitting.transitions.describe_fault():
+        return f"in the transitions, {fault}"
+    if (bad := ~(outflow > 0) | np.isinf(outflow)).any():
+        return f"in the transitions, diagonal entry {bad.argmax()} is {0 - outflow[bad.argmax()]}"
+    return None
+
+
+@jit
+def _find_root_whole(splitting: Splitting, solver: Homotopy, initial: Vector | None) -> Root:
+    return unchecked(find_root, splitting, solver, initial)
+
+
+def _share(value: Scalar) -> Scalar:
+    return jnp.where(value > 0, 1 / jnp.where(value > 0, value, 1), 0)
+
+
+@eqx.filter_custom_jvp
+def _implicit_root(splitting: Splitting, root: Root, *, options: Options) -> Scalar:
+    return root.value
+
+
+@_implicit_root.def_jvp
+def _root_jvp(primals: tuple, tangents: tuple, *, options: Options) -> tuple[Scalar, Scalar]:
+    """ρ stays at 1, so its changes through the tensors and through r cancel."""
+    (splitting, root), value = primals, _implicit_root(*primals, options=options)
+
+    def radius(splitting: Splitting, value: Scalar) -> Scalar:
+        tensor = splitting.at(_share(value))
+        return implicit_pair(tensor, root.answer, options=options, vector=False).value
+
+    by_tensors, by_value = eqx.filter_grad(lambda both: radius(*both))((splitting, value))
+    leaves = (
+        jax.tree.leaves(tree, is_leaf=lambda leaf: leaf is None)
+        for tree in (by_tensors, tangents[0])
+    )
+    pairs = [(a, b) for a, b in zip(*leaves, strict=True) if a is not None and b is not None]
+    change = sum(((a * b).sum() for a, b in pairs), jnp.zeros_like(value))
+    moves = by_value < 0
+    return value, jnp.where(moves, -change / jnp.where(moves, by_value, 1), 0)
+
+
+@jit
+def _as_pair(splitting: Splitting | None, order: int, root: Root, options: Options) -> Eigenpair:
+    successful = root.result == RESULTS.successful
+    root = root._replace(answer=root.answer._replace(core=root.answer.core & successful))
+    value, tensor = root.value, None
+    if splitting is not None:  # a failure has a derivative of zero
+        arrays, rest = eqx.partition(splitting, eqx.is_inexact_array)
+        arrays = jax.tree.map(lambda a: jnp.where(successful, a, jax.lax.stop_gradient(a)), arrays)
+        splitting = eqx.combine(arrays, rest)
+        value = _implicit_root(splitting, root, options=options)  # pyright: ignore[reportArgumentType]
+        tensor = splitting.at(_share(value))  # pyright: ignore[reportOptionalMemberAccess]
+    pair = as_pair(tensor, order, root.answer, options)
+    value = jnp.where(successful, value, jnp.nan)
+    return Eigenpair(value, pair.vector, root.lower, root.upper, root.result, pair.stats)

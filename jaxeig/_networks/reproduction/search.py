@@ -1,0 +1,245 @@
+"""Newton's method on h = log ρ as a function of log r, with one warm-started solve a step.
+
+The solves' own brackets enclose the root. A point with h < 0 lies above it, shows the transitions
+to be stable, and by convexity bounds the slope at every point nearer the root. So one step is aimed
+a little high, to be that anchor.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from ..._blocks import partition
+from ..._checks import pose
+from ..._derivatives.implicit import Options, implicit_pair
+from ..._numerics.batches import unless
+from ..._numerics.control import select
+from ..._numerics.graph import Blocks
+from ..._numerics.programs import is_concrete, stage
+from ..._numerics.wide import Wide
+from ..._solution import RESULTS, Answer, Counts
+from ..._solvers.base import Problem, by_precision
+from ..._solvers.homotopy import Homotopy
+from ..._tensors.base import Vector
+from ..._tensors.solvable import Solvable, ratios
+from .splitting import Scalar, Splitting
+
+_MAX_SOLVES = 60
+_FIRST_REACH = 3.0  # the longest first step in log r. It doubles whenever a step needs all of it
+_SUSPICIOUS = 5  # solves without an anchor, after which the transitions are tried on their own
+_LEAST_ROOM = 0.05  # of a row, taken to be left for the gain where the transitions fill it
+_SHORT_OF = 0.9  # of the share at which some row would reach 1, so that the start may be an anchor
+_SEPARATE = 100  # in widths of its bracket, how far below 0 an anchor's h has to be
+_FLATTEST = 16  # the anchor's chord may be this many times flatter than the slope at the root
+_OWN_ROUNDINGS = 6  # in forming an entry of the splitting
+
+
+class Root(NamedTuple):
+    value: Scalar
+    lower: Scalar
+    upper: Scalar
+    answer: Answer  # of the splitting there, with the counts of all the solves
+    result: RESULTS
+
+
+class _State(NamedTuple):
+    root: Root  # whose value is the next to try
+    guess: Vector
+    anchor: tuple[Scalar, Scalar]  # its r, and an upper bound on its h, which is 0 if there is none
+    last: tuple[Scalar, Scalar]  # r and h at the last step
+    slope: Scalar  # minus that of h there
+    reach: Scalar
+    probing: Bool[Array, ""]  # whether the next solve is of the transitions alone
+    stable: Bool[Array, ""]  # whether they are known to be
+    solves: Int[Array, ""]
+    running: Bool[Array, ""]
+
+
+class _Reading(NamedTuple):
+    """Of h, from one solve."""
+
+    low: Scalar
+    middle: Scalar
+    high: Scalar
+    settled: Bool[Array, ""]  # whether it is zero, as nearly as a solve can tell
+
+
+def find_root(splitting: Splitting, solver: Homotopy, initial: Vector | None) -> Root:
+    gain, transitions = (part and part.arranged() for part in splitting[:2])
+    splitting = Splitting(gain, transitions, splitting.outflow)  # pyright: ignore[reportArgumentType]
+    parts = [
+        pose(splitting.gain, initial),
+        splitting.transitions and pose(splitting.transitions, None),
+    ]
+    whole = _whole(splitting)
+    blocks = partition(whole, pose(whole, None)[0].inspection)
+    state, error = _start(splitting, blocks, *parts)
+
+    def step(state: _State) -> _State:
+        tensor, guess, known = _next_tensor(splitting, state)
+        problem = pose(tensor, guess)[0]
+        inspection = problem.inspection._replace(blocks=blocks, blocks_known=known, apart=None)
+        answer = solver._solve(problem._replace(inspection=inspection))
+        state, reading, idle = _take_in(solver, state, answer, error)
+        slope = unless(idle, state.slope, _slope, splitting, solver, state.root.value, answer)
+        return _step(state, reading, slope, idle)
+
+    if not is_concrete(state):
+        return lax.while_loop(lambda state: state.running, step, state).root
+    while state.running:
+        state = step(state)
+    return state.root
+
+
+@stage
+def _whole(splitting: Splitting) -> Solvable:
+    return splitting.at(jnp.ones_like(splitting.outflow[0]))
+
+
+@stage
+def _start(
+    splitting: Splitting,
+    blocks: Blocks,
+    gain: tuple[Problem, RESULTS],
+    transitions: tuple[Problem, RESULTS] | None,
+) -> tuple[_State, Scalar]:
+    """Also the relative error of the splitting's entries."""
+    (problem, result), outflow = gain, splitting.divisors()
+    ones, eps = jnp.ones_like(outflow), float(jnp.finfo(outflow.dtype).eps)
+    negative = (result == RESULTS.negative_entry) | (problem.diagonal < 0).any()
+    passed, error = 0 * ones, eps * _OWN_ROUNDINGS * ones[0]
+    validity = RESULTS.where(
+        (splitting.outflow > 0).all(), RESULTS.successful, RESULTS.unstable_transitions
+    )
+    validity = RESULTS.where(
+        jnp.isfinite(splitting.outflow).all(), validity, RESULTS.nonfinite_entry
+    )
+    if transitions is not None:
+        validity = RESULTS.where(transitions[0].valid, validity, transitions[1])
+        passed = ratios(transitions[0].tensor, Wide.of(ones), blocks).to_float() / outflow
+        error += eps * (transitions[0].rounding.diagonal / outflow).max()
+    validity = RESULTS.where(
+        negative, RESULTS.negative_gain, RESULTS.where(problem.valid, validity, result)
+    )
+
+    gained = (ratios(problem.tensor, Wide.of(ones), blocks).to_float() + problem.diagonal) / outflow
+    value = (gained / jnp.maximum(1 - passed, _LEAST_ROOM)).max() / _SHORT_OF
+    zero, none, no = 0 * ones[0], jnp.int32(0), jnp.array(False)
+    x = Wide(0 * ones, jnp.zeros(len(ones), jnp.int32))
+    blank = Answer(zero, x, ones, ones < 0, ~no, zero, zero, validity, Counts(none, none, none))
+    state = _State(
+        root=Root(value, zero, jnp.where(value == 0, zero, jnp.inf), blank, validity),
+        guess=ones if problem.initial is None else problem.initial,
+        anchor=(ones[0], zero),
+        last=(value, zero),
+        slope=ones[0],
+        reach=zero + _FIRST_REACH,
+        probing=value == 0,  # no gain comes back to its source
+        stable=no,
+        solves=none,
+        running=validity == RESULTS.successful,
+    )
+    return state, error
+
+
+@stage
+def _next_tensor(splitting: Splitting, state: _State) -> tuple[Solvable, Vector, Bool[Array, ""]]:
+    """With a guess, and whether it has the whole's blocks. An invalid guess idles the solver."""
+    share = jnp.where(state.probing, 0, 1 / jnp.where(state.probing, 1, state.root.value))
+    guess = jnp.where(state.running, jnp.where(state.probing, 1, state.guess), -1)
+    return splitting.at(share), guess, ~(state.probing & state.running)
+
+
+@stage
+def _take_in(
+    solver: Homotopy, state: _State, answer: Answer, error: Scalar
+) -> tuple[_State, _Reading, Bool[Array, ""]]:
+    """Narrow the bracket, and say whether no Newton step is to follow."""
+    root, (anchor, depth), dtype = state.root, state.anchor, error.dtype
+    rtol = by_precision(solver.rtol, dtype, double=1e-11, single=1e-3)
+    near = by_precision(solver.rtol and solver.rtol / 10, dtype, double=1e-12, single=1e-5)
+    low, middle, high = jnp.log(jnp.stack([answer.lower, answer.value, answer.upper]).clip(0))
+    low, high = low - error, high + error
+    reading = _Reading(low, middle, high, (jnp.abs(middle) <= near) | ((low <= 0) & (high >= 0)))
+
+    # The root lies between the steps that the steepest slope and the flattest one would take.
+    distance = jnp.log(anchor / root.value)
+    anchored = (depth < 0) & (distance > 0) & (depth < low)
+    chords = jnp.where(anchored, (jnp.stack([low, high]) - depth) / distance, 0)
+    least = jnp.where(low > 0, low, jnp.where(anchored, low / chords[0], -jnp.inf))
+    most = jnp.where(high < 0, high, jnp.where(anchored, high / chords[1], jnp.inf))
+    rounding = _OWN_ROUNDINGS * float(jnp.finfo(dtype).eps)
+    lower = jnp.fmax(root.lower, root.value * jnp.exp(least) * (1 - rounding))
+    upper = jnp.fmin(root.upper, root.value * jnp.exp(most) * (1 + rounding))
+    tight = (_FLATTEST * chords[0] >= state.slope) & (upper <= lower * (1 + rtol**0.5))
+    closed = jnp.where(state.probing, root.value == 0, reading.settled & tight)
+
+    stable, solves = state.stable | (high < 0), state.solves + 1
+    result = RESULTS.where(
+        closed | (solves < _MAX_SOLVES), answer.result, RESULTS.precision_exhausted
+    )
+    refuted = state.probing & ~stable & ((low >= 0) | (answer.result == RESULTS.successful))
+    result = RESULTS.where(refuted, RESULTS.unstable_transitions, result)
+    counts = jax.tree.map(jnp.add, root.answer.counts, answer.counts)
+    value = jnp.where(
+        closed, jnp.clip(root.value * jnp.exp(middle / state.slope), lower, upper), root.value
+    )
+    measured = Root(value, lower, upper, answer, result)
+    root = select(state.probing, root._replace(answer=answer, result=result), measured)
+    separate = ~state.probing & (high < -_SEPARATE * (high - low + near))
+    following = state._replace(
+        root=root._replace(answer=root.answer._replace(counts=counts)),
+        guess=jnp.where(state.probing, state.guess, answer.x.to_float()),
+        anchor=select(separate, (state.root.value, high), state.anchor),
+        stable=stable,
+        solves=solves,
+        running=state.running & ~closed & (result == RESULTS.successful),
+    )
+    return following, reading, state.probing | ~following.running
+
+
+@stage
+def _slope(
+    splitting: Splitting, solver: Homotopy, value: Scalar, answer: Answer, needed: Array
+) -> Scalar:
+    """The gain's share of the flux, from one adjoint solve."""
+    answer, options = (
+        answer._replace(core=answer.core & needed),
+        Options(solver.linear_solver, False),
+    )
+
+    def radius(share: Scalar) -> Scalar:
+        return implicit_pair(splitting.at(share), answer, options=options, vector=False).value
+
+    if splitting.transitions is None:
+        return jnp.ones_like(value)
+    slope = jax.jvp(radius, (1 / value,), (1 / value,))[1] / answer.value
+    return jnp.nan_to_num(slope, nan=1).clip(jnp.finfo(slope.dtype).tiny, 1)
+
+
+@stage
+def _step(state: _State, reading: _Reading, slope: Scalar, idle: Array) -> _State:
+    root, step = state.root, reading.middle / slope
+    # Halley's correction, with the curvature of the cubic through this point and the last.
+    back = jnp.log(state.last[0] / root.value)
+    near = jnp.abs(step) < jnp.abs(back)
+    back = jnp.where(near, back, 1)
+    curvature = (6 * (state.last[1] - reading.middle) / back + 2 * state.slope + 4 * slope) / back
+    step *= jnp.where(near, (1 + curvature.clip(0) * step / (2 * slope)).clip(1 / 2, 2), 1)
+    # Newton's error is about half its step's square. A settled point needs a nearer anchor.
+    width = reading.high - reading.low + jnp.where(reading.settled, jnp.abs(reading.middle), 0)
+    beyond = jnp.minimum(step**2, jnp.abs(step)) / 2 + _SEPARATE**1.5 * width / slope
+    step += jnp.where((state.anchor[1] == 0) | reading.settled, beyond, 0)
+    value = root.value * jnp.exp(step.clip(-state.reach, state.reach))
+    far = jnp.abs(step) > state.reach
+    moved = state._replace(
+        root=root._replace(value=jnp.maximum(value, root.lower)),
+        last=(root.value, reading.middle),
+        slope=slope,
+        reach=jnp.where(far, 2 * state.reach, state.reach),
+        probing=~state.stable & ((state.solves >= _SUSPICIOUS) | (step > _FIRST_REACH**3)),
+    )
+    return select(idle, state._replace(probing=jnp.array(False)), moved)

@@ -1,0 +1,31 @@
+"""The few names that differ between the oldest JAX that is supported and the newest."""
+
+import inspect
+from typing import Any
+
+import jax
+import jax.core
+import jax.experimental
+import jax.extend.core
+from jax.interpreters import mlir
+
+
+def _first(name: str, *modules: Any) -> Any:
+    return next(getattr(module, name) for module in modules if hasattr(module, name))
+
+
+enable_x64 = _first("enable_x64", jax, jax.experimental)
+trace_state = _first("get_opaque_trace_state", jax.extend.core, jax.core)
+_has_tokens = "returns_token" in inspect.signature(mlir.emit_python_callback).parameters
+WITHOUT_TOKEN: dict[str, Any] = {"returns_token": False} if _has_tokens else {}
+
+
+def varying_axes(array: Any) -> frozenset:
+    """Those of a `shard_map`."""
+    kind: Any = jax.typeof(array)
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+
+def made_varying(tree: Any, axes: tuple) -> Any:
+    lax: Any = jax.lax
+    return lax.pcast(tree, axes, to="varying") if hasattr(lax, "pcast") else lax.pvary(tree, axes)

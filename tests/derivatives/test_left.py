@@ -1,0 +1,111 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import mpmath
+import networks
+import numpy as np
+import pytest
+from helpers import central_difference, hypergraph_tensor, sparse_of
+
+import jaxeig
+from jaxeig import left_eigenvector
+
+
+def exact_left(tensor, digits=150):
+    """Newton's method on the eigen-equations, and then their Jacobian's null vector, in mpmath."""
+    pair, n, degree = jaxeig.dominant_eigenpair(tensor), len(tensor), tensor.ndim - 1
+    with mpmath.workdps(digits):
+        x, value = mpmath.matrix(pair.vector.tolist()), mpmath.mpf(float(pair.value))
+        for _ in range(6):
+            jacobian = mpmath.zeros(n + 1)
+            for row, *rest in np.argwhere(tensor).tolist():
+                term = tensor[(row, *rest)] * mpmath.fprod(x[j] for j in rest)
+                for j in rest:
+                    jacobian[row, j] += term / x[j]
+            for i in range(n):
+                jacobian[i, i] -= value * degree * x[i] ** (degree - 1)
+                jacobian[i, n], jacobian[n, i] = -(x[i] ** degree), 1
+            residual = jacobian[:n, :n] * x / degree  # by Euler's identity
+            step = mpmath.lu_solve(jacobian, [*residual, 0])
+            x, value = x - step[:n], value - step[n]
+        w = mpmath.lu_solve(jacobian.T, [0] * n + [1])[:n]
+        return np.array([float(part / sum(w)) for part in w])
+
+
+def steep_chain(order, n=7):
+    """Each node owes nearly all to the one before, so w falls by ten decades a node."""
+    tensor, rng = np.zeros((n,) * order), np.random.default_rng(order)
+    for i in range(n - 1):
+        tensor[(i + 1, i, *[i + 1] * (order - 2))] = rng.uniform(1, 2)
+        tensor[(i, *[i + 1] * (order - 1))] = 1e-10 * rng.uniform(1, 2)
+    tensor[(0,) * order] = 1
+    return tensor
+
+
+class Array(jaxeig.AbstractTensor):
+    links: jax.Array  # a name that the solvers use too
+    order: int = eqx.field(static=True)
+    dim: int = eqx.field(static=True)
+
+    def diagonal(self):
+        return jnp.zeros(self.dim)
+
+    def coupling(self, x):
+        return (self.links @ x) @ x if self.order == 3 else self.links @ x
+
+
+@pytest.mark.parametrize(
+    ("order", "kind"),
+    [(2, np.asarray), (3, np.asarray), (3, sparse_of), (3, lambda a: Array(a, 3, 7))],
+)
+def test_every_component_matches_mpmath(order, kind):
+    truth = exact_left(steep_chain(order))
+    assert truth.min() < 1e-50
+    np.testing.assert_allclose(left_eigenvector(kind(steep_chain(order))), truth, rtol=1e-10)
+
+
+def test_hypergraphs_with_scaled_rows():
+    edges, weights = [([0, 1], [2]), ([2], [0, 1]), ([1, 2], [0, 3]), ([3], [1])], [1.0, 2, 3, 4]
+    graph, scale = jaxeig.Hypergraph.from_directed_edges(edges, weights), np.arange(1.0, 5)
+    truth = exact_left(scale[:, None, None] * hypergraph_tensor(edges, weights, 4, directed=True))
+    np.testing.assert_allclose(left_eigenvector(jaxeig.scale_rows(graph, scale)), truth, rtol=1e-11)
+    graph = jaxeig.Hypergraph.from_edges([[0, 1, 2], [2, 3]])
+    truth = exact_left(hypergraph_tensor([[0, 1, 2], [2, 3]], [1, 1], 4))
+    np.testing.assert_allclose(left_eigenvector(graph), truth, rtol=1e-11)
+
+
+def test_a_birth_death_chain_down_its_tail():
+    """The stationary distribution is geometric, and runs out of the range of floats."""
+    indices, values, n = networks.birth_death(15_000, None)
+    found = np.asarray(left_eigenvector(jaxeig.SparseTensor(indices[:, ::-1], values, n)))
+    np.testing.assert_allclose(found, 0.05 * 0.95 ** np.arange(n), rtol=1e-8, atol=1e-300)
+    np.testing.assert_allclose(left_eigenvector(jaxeig.SparseTensor(indices, values, n)), 1 / n)
+
+
+def test_reducible_tensors():
+    matrix = np.zeros((7, 7))
+    matrix[:3, :3] = [[1, 0, 0], [3, 2, 0], [1, 1, 0]]
+    np.testing.assert_allclose(left_eigenvector(matrix), [0.75, 0.25, 0, 0, 0, 0, 0])
+    tensor = np.zeros((7, 7, 7))
+    tensor[1, 2, 2], tensor[2, 1, 1], tensor[0, 1, 2], tensor[1, 3, 2] = 4, 1, 5, 6
+    np.testing.assert_allclose(left_eigenvector(tensor), [0, 1 / 3, 2 / 3, 0, 0, 0, 0])
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_derivatives_and_bad_members_under_vmap(order):
+    rng = np.random.default_rng(0)
+    tensor, direction = rng.random((2, *[7] * order))
+    batch = np.stack([tensor, np.where(tensor > 0.9, np.nan, tensor)])
+
+    def last(tensor):
+        return left_eigenvector(tensor, throw=False)[-1]
+
+    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(last)))(batch)
+    truth = central_difference(last, tensor, direction)
+    np.testing.assert_allclose(np.vdot(gradients[0], direction), truth, rtol=1e-6)
+    assert np.isnan(values[1]) and not gradients[1].any()
+
+
+def test_a_fault_is_named_as_it_was_given():
+    with pytest.raises(ValueError, match=r"entry \(0, 1\) is -1"):
+        left_eigenvector(np.eye(7) - np.eye(7, k=1))

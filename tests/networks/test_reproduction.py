@@ -1,0 +1,146 @@
+import jax
+import jax.numpy as jnp
+import mpmath
+import networks
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import (
+    assert_holds,
+    central_difference,
+    contraction,
+    exact_eigenvalue,
+    hypergraph_tensor,
+)
+
+import jaxeig
+from jaxeig import RESULTS, reproduction_number
+
+
+def seir(beta, sigma, gamma, mu):
+    gain = jnp.array([[0, beta], [0, 0]])
+    return gain, jnp.array([[-sigma - mu, 0], [sigma, -gamma - mu]])
+
+
+def exact(gain, transitions):
+    with mpmath.workdps(60):
+        product = mpmath.matrix(gain.tolist()) * mpmath.matrix((-transitions).tolist()) ** -1
+    return exact_eigenvalue(product)
+
+
+def acts_on_itself(gain, moves):
+    """Whether some gain lies on a cycle. If not, mpmath's answer is its own rounding."""
+    reach = np.linalg.matrix_power((gain + moves + np.eye(len(gain)) > 0).astype(int), len(gain))
+    return (gain * reach.T).any()
+
+
+def test_seir_with_its_derivatives_under_vmap():
+    def closed_form(rates):
+        beta, sigma, gamma, mu = rates
+        return beta * sigma / ((sigma + mu) * (gamma + mu))
+
+    def solve(rates):
+        pair = reproduction_number(*seir(*rates), throw=False)
+        return pair.value, pair
+
+    rates = np.array(
+        [[0.6, 0.2, 0.1, 0.01], [1e-9, 3, 5, 2], [4e8, 1e-3, 1e4, 1e-6], [1, 1, -2, 1]]
+    )
+    gradients, pairs = jax.jit(jax.vmap(jax.grad(solve, has_aux=True)))(rates)
+    truth, slopes = jax.vmap(jax.value_and_grad(closed_form))(rates[:3])
+    np.testing.assert_allclose(pairs.value[:3], truth, rtol=1e-12)
+    np.testing.assert_allclose(gradients[:3], slopes, rtol=1e-9)
+    assert ((pairs.lower[:3] <= truth) & (truth <= pairs.upper[:3])).all()
+    assert np.isnan(pairs.value[3]) and not gradients[3].any()
+
+
+def test_a_leslie_matrix_follows_euler_and_lotka():
+    """Net reproduction is Σ l m, and the growth rate solves Σ l m / λ^age = 1."""
+    fertility, survival = np.array([0, 0, 1.5, 0, 2.5, 0]), np.array([0.5, 0.8, 0.9, 0.7, 0.2])
+    gain, ageing = np.outer(np.eye(6)[0], fertility), np.diag(survival, -1)
+    births = fertility * np.cumprod([1, *survival])
+    assert_holds(reproduction_number(gain, ageing - np.eye(6)), births.sum())
+    growth = jaxeig.dominant_eigenvalue(gain + ageing)
+    np.testing.assert_allclose((births / growth ** np.arange(1, 7)).sum(), 1, rtol=1e-12)
+
+
+def test_random_matrices_match_mpmath():
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        gain, moves = 10 ** rng.uniform(-3, 3, (2, 6, 6)) * (
+            rng.random((2, 6, 6)) < rng.uniform(0.1, 0.7)
+        )
+        transitions = moves - np.diag(moves.sum(axis=0) + 10 ** rng.uniform(-1, 1, 6))
+        pair, truth = reproduction_number(gain, transitions), exact(gain, transitions)
+        assert_holds(pair, truth if acts_on_itself(gain, moves) else 0, rtol=1e-9)
+        assert pair.upper - pair.lower <= 1e-7 * pair.value
+
+
+def test_tensors_of_different_kinds():
+    edges, rng = [[0, 1, 2], [1, 3], [2, 3, 4]], np.random.default_rng(0)
+    graph, gain = jaxeig.Hypergraph.from_edges(edges), hypergraph_tensor(edges, [1] * 3, 5)
+    indices = np.vstack([rng.integers(0, 5, (12, 3)), np.tile(np.arange(5)[:, None], 3)])
+    values = np.append(rng.random(12), np.full(5, -4.0))
+    transitions = np.zeros((5, 5, 5))
+    np.add.at(transitions, tuple(indices.T), values)
+    pair = reproduction_number(graph, jaxeig.SparseTensor(indices, values, 5))
+    assert pair.vector.min() > 0
+    np.testing.assert_allclose(
+        contraction(gain / pair.value + transitions, np.asarray(pair.vector)), 0, atol=1e-11
+    )
+    assert_holds(reproduction_number(graph, -4.0), float(jaxeig.dominant_eigenvalue(gain)) / 4)
+
+
+def test_an_epidemic_that_diffuses_on_roads():
+    roads, rng = networks.roads(300, np.random.default_rng(0)), np.random.default_rng(1)
+    moves = roads.plus_diagonal(-np.bincount(roads.indices[:, 1]) - 0.2)
+    rates, dense = rng.random(300), np.zeros((300, 300))
+    np.add.at(dense, tuple(moves.indices.T), moves.values)
+    gain = jaxeig.SparseTensor(np.tile(np.arange(300)[:, None], 2), rates, 300)
+    pair = reproduction_number(gain, jaxeig.SparseTensor(*moves))
+    assert_holds(pair, np.linalg.eigvals(np.linalg.solve(-dense, np.diag(rates))).real.max(), 1e-10)
+
+
+def test_second_derivatives_and_the_vectors():
+    def outputs(beta):
+        pair = reproduction_number(jnp.array([[beta, 1], [0, 1]]), jnp.array([[-2.0, 0], [1, -3]]))
+        return jnp.append(pair.vector, pair.value)
+
+    first = jax.jit(lambda beta: jax.jvp(jax.jacfwd(outputs), (beta,), (1.0,)))
+    np.testing.assert_allclose(first(0.7)[0], central_difference(outputs, 0.7, 1), rtol=1e-6)
+    np.testing.assert_allclose(
+        first(0.7)[1], central_difference(lambda b: first(b)[0], 0.7, 1), rtol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("gain", "transitions", "message"),
+    [
+        (
+            [[1, -1], [0, 1]],
+            [[-1, 0], [0, -1]],
+            r"negative entry: in the gain, entry \(0, 1\) is -1",
+        ),
+        ([[-1, 1], [1, 1]], [[-1, 0], [0, -1]], "in the gain, diagonal entry 0 is -1"),
+        ([[1, 1], [1, 1]], [[-1, -1], [0, -1]], r"in the transitions, entry \(0, 1\) is -1"),
+        ([[1, 1], [1, 1]], [[-1, 0], [0, 2]], "do not die out.*diagonal entry 1 is 2"),
+        ([[1, 1], [1, 1]], [[-1, 2], [2, -1]], "do not die out"),
+        ([[1, 0], [0, 0]], [[-1, 1], [1, -1]], "do not die out"),
+        ([[0, 0], [0, 0]], [[-1, 2], [2, -1]], "do not die out"),
+        ([[1, 1], [1, 1]], -np.eye(3), "one has order 2 and 2 nodes, and the other order 2 and 3"),
+        (
+            pd.DataFrame(1, ["a", "b"], ["a", "b"]),
+            pd.DataFrame(-np.eye(2), ["b", "a"], ["b", "a"]),
+            "Node 0 is 'a'",
+        ),
+    ],
+)
+def test_bad_input_names_its_cause(gain, transitions, message):
+    with pytest.raises(ValueError, match=message):
+        reproduction_number(gain, transitions)
+
+
+def test_unstable_transitions_that_the_gain_never_reaches():
+    transitions = -np.eye(6) + 2 * (np.eye(6, k=1) + np.eye(6, k=-1)) * (np.arange(6) > 2)
+    pair = reproduction_number(np.diag(np.eye(6)[0]), transitions, throw=False)
+    assert pair.result == RESULTS.unstable_transitions and np.isnan(pair.value)
