@@ -18,6 +18,7 @@ _NUMBERS = {
     decimal: _NUMBER.replace("D", f"[{decimal}]").replace("G", f"[{group}]")
     for decimal, group in (".,", ",.")
 }
+_PIECE = 2**16  # bytes that are searched at a time, so that the copy stays in the cache
 _MINUS, _SPACERS = "\u2212", "[ \u202f'\u2019]"
 
 
@@ -35,8 +36,14 @@ def strings(texts: Iterable[str]) -> Any:
 
 
 def taken(text: Any, places: np.ndarray) -> Any:
-    places = np.ascontiguousarray(places, np.int64)
+    places = np.ascontiguousarray(places, np.int64).ravel()
+    if len(places) > 1 and places[-1] - places[0] == len(places) - 1 and _rising(places):
+        return text.slice(int(places[0]), len(places))
     return text.take(pa.Array.from_buffers(pa.int64(), places.size, [None, pa.py_buffer(places)]))
+
+
+def _rising(values: np.ndarray) -> bool:
+    return bool((values[1:] > values[:-1]).all())
 
 
 def to_numpy(array: Any) -> np.ndarray:
@@ -47,8 +54,9 @@ def to_numpy(array: Any) -> np.ndarray:
 
 def may_hold(text: Any, marks: str) -> bool:
     """False if no string has any of these characters. It is far faster than asking of each."""
-    data = text.buffers()[2]
-    return data is not None and any(mark.encode() in data.to_pybytes() for mark in marks)
+    data, wanted = memoryview(text.buffers()[2] or b""), marks.encode("ascii")
+    pieces = (bytes(data[k : k + _PIECE]) for k in range(0, len(data), _PIECE))
+    return any(mark in piece for piece in pieces for mark in wanted)
 
 
 def matches(text: Any, pattern: str) -> np.ndarray:

@@ -59,9 +59,12 @@ class Table:
 
     def columns(self, places: Sequence[int]) -> Cells:
         """These fields of each row in turn, empty where it is too short. -1 is a row's last."""
-        widths = self.widths[:, None]
-        within = np.where(np.array(places) < 0, widths - 1, places)
-        index = np.where(within < widths, self.starts[:, None] + within, len(self.text) - 1)
+        if min(places, default=-1) >= 0 and self.widths.min(initial=max(places) + 1) > max(places):
+            index = _side_by_side(self.starts, places)
+        else:
+            widths = self.widths[:, None]
+            within = np.where(np.array(places) < 0, widths - 1, places)
+            index = np.where(within < widths, self.starts[:, None] + within, len(self.text) - 1)
         return Cells(taken(self.text, index), np.repeat(self.lines, len(places)))
 
     def fields(self) -> Cells:
@@ -90,6 +93,11 @@ class Table:
         )
 
 
+def _side_by_side(starts: np.ndarray, places: Sequence[int]) -> np.ndarray:
+    """Their outer sum. NumPy's broadcasting is slow along a short last axis."""
+    return np.stack([starts + place for place in places], axis=1)
+
+
 def split_lines(text: str) -> Any:
     if "\r" in text:
         text = re.sub(r"\r*\n|\r", "\n", text.replace("\r\n", "\n") if "\r\r" not in text else text)
@@ -107,9 +115,10 @@ def edited(lines: Any, mark: str, pattern: str, replacement: str) -> Any:
 
 def tabulate(lines: Any, delimiter: str | None, numeric: bool = False) -> Table:
     """Split the lines into fields. A `numeric` file has no labels, and no empty fields."""
-    stripped = pc.ascii_ltrim_whitespace(lines)
-    marks = _COMMENT_MARKS + (";",) * numeric
-    marked = np.any([to_numpy(pc.starts_with(stripped, mark)) for mark in marks], axis=0)
+    stripped = pc.ascii_ltrim_whitespace(lines) if may_hold(lines, " \t\f\v") else lines
+    marks, marked = _COMMENT_MARKS + (";",) * numeric, np.zeros(len(lines), bool)
+    for mark in marks if may_hold(lines, "".join(marks)) else ():
+        marked |= to_numpy(pc.starts_with(stripped, mark))
     remarks = _some(lines, np.flatnonzero(marked)[:_MOST_COMMENTS])
     tagged = np.zeros_like(marked)  # a label such as `#jax` starts no comment, if it recurs
     if numeric:

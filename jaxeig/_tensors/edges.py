@@ -69,8 +69,13 @@ class Incidences(NamedTuple):
     def components(self) -> np.ndarray:
         """A label for each node's connected component, whatever the edges' directions."""
         n = len(self.labels)
-        first = np.repeat(self.nodes[np.cumsum(self.sizes) - self.sizes], self.sizes)
-        links = scipy.sparse.coo_array((np.ones(len(first), bool), (first, self.nodes)), (n, n))
+        ends = np.cumsum(self.sizes)
+        inner = np.ones(len(self.nodes), bool)  # each of these slots is joined to the next
+        inner[ends - 1] = False
+        nodes, places = self.nodes.astype(np.int32, copy=False), np.flatnonzero(inner)
+        pairs = nodes[places], nodes[places + 1]
+        links: Any = scipy.sparse.coo_array((np.ones(len(places)), pairs), (n, n))
+        links.has_canonical_format = True  # which spares a sort, and repeats do no harm
         return connected_components(links, directed=False)[1]
 
     def split_loops(self) -> tuple[np.ndarray, "Incidences"]:
@@ -134,6 +139,13 @@ def of_slots(
     labels: Labels, sizes: np.ndarray, nodes: np.ndarray, targets: np.ndarray | None
 ) -> Incidences:
     """From edges whose nodes are numbered already. A node that an edge repeats counts once."""
+    if (sizes == 2).all():  # the usual case needs no sort
+        if targets is not None and (targets[::2] != targets[1::2]).all():
+            return _incidences(labels, sizes, nodes, targets)
+        if targets is None:
+            first = np.ones(len(nodes), bool)
+            first[1::2] = nodes[::2] != nodes[1::2]
+            return _incidences(labels, 1 + first[1::2].astype(int), nodes[first], None)
     owners = np.repeat(np.arange(len(sizes)), sizes)
     keys = (2 * owners + (0 if targets is None else targets)) * len(labels) + nodes
     if not np.diff(np.sort(keys, kind="stable")).all():
