@@ -20,7 +20,7 @@ from .._solve import dominant_eigenpair, left_eigenvector
 from .._solvers.homotopy import Homotopy
 from .._tensors.adjusted import solvable
 from .._tensors.base import AbstractTensor
-from .._tensors.naming import LinkNames, link_names
+from .._tensors.link_names import LinkNames, link_names
 from .._tensors.operations import add_diagonal
 from .arguments import SOLVERS
 from .prices import prices_of

@@ -17,7 +17,7 @@ from .._io.write import check_output, to_json, write_report
 from .._numerics.store import programs_kept_in
 from .._tensors.base import AbstractTensor
 from .._tensors.hypergraph import Hypergraph
-from .._tensors.naming import has_labels, labels_of, on_nodes
+from .._tensors.node_names import has_labels, labels_of, on_nodes
 from . import plots
 from .arguments import build_parser
 from .commands import COMMANDS

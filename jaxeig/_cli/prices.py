@@ -12,7 +12,7 @@ import numpy as np
 from .._io.load import naming_the_file
 from .._io.options import Options
 from .._networks.allocation.request import DEFAULTS, Layout
-from .._tensors.naming import LinkNames
+from .._tensors.link_names import LinkNames
 
 _BY_EFFECT = re.compile(r"([a-z]+)=(.+)")
 

@@ -131,9 +131,13 @@ def _solve_once(
 def _checked(
     system: Linearised, vector: Vector, solved: Bool[Array, ""], options: Options
 ) -> Vector:
-    """A stalled linear solve is never taken for a derivative."""
     if isinstance(choose(options.method, system.tensor.tags()), DenseLU):
         return vector
-    if options.throw:
+    return unless_stalled(vector, solved, options.throw)
+
+
+def unless_stalled(vector: Vector, solved: Bool[Array, ""], throw: bool) -> Vector:
+    """A stalled linear solve is never taken for a derivative: it raises, or gives NaN."""
+    if throw:
         return eqx.error_if(vector, ~solved, RESULTS[RESULTS.linear_solve_stalled])
     return jnp.where(solved, vector, jnp.nan)

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._linear.base import Solved
 from .._linear.choice import Form, Method, choose, form_for
 from .._linear.operators import Map, Operator, Products, transposed
+from .._numerics.control import when
 from .._numerics.graph import Blocks, Mask, node_numbers
 from .._numerics.sweeps import PATIENT, Start, run_sweeps
 from .._numerics.wide import Wide, exponent_of, ldexp, power_of_two
@@ -185,7 +186,11 @@ class Linearised(NamedTuple):
             )
             return left, repin | (overflow & (count < _MAX_PINS)), count + 1
 
-        return lax.while_loop(lambda c: c[1], attempt, (start, needed, jnp.int32(0)))[0]
+        def solve(start: Left) -> Left:
+            return lax.while_loop(lambda c: c[1], attempt, (start, needed, jnp.int32(0)))[0]
+
+        # XLA builds the matrix before the loop, even if that then takes no trip.
+        return when(needed, solve, start) if self.tensor.prefers_products else solve(start)
 
     def _sweep_left(
         self, product: Map, peak: Array, mixes: Array

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._networks.allocation.request import EFFECTS, RULES
-from .._tensors.naming import LinkNames
+from .._tensors.link_names import LinkNames
 from .cells import is_number
 from .header import TOP
 from .names import HEAD, NODE, names_in
@@ -40,7 +40,7 @@ def read_keyed(
     find = _finder(labels)
     header, rows = _below_header(open_table(path, options)[0], find)
     columns, table = _columns(header, kind), rows.head(len(rows))
-    places = _link_places(links, labels)
+    places = _link_places(links, labels) if links else {}
     found: dict[str, np.ndarray] = {}
     for effect, row, value in _entries(rows, table, columns, kind, options.decimal):
         keys = columns.keys or range(len(row.fields) - 1)
@@ -158,9 +158,9 @@ def _key_of(nodes: Mapping[int, int | None], heads: list[int] | None, links: Lin
     return frozenset(nodes.get(k) for k in heads) - {None}, (tuple if entry else frozenset)(others)
 
 
-def _link_places(links: LinkNames | None, labels: Sequence[Hashable]) -> dict[tuple, list[int]]:
+def _link_places(links: LinkNames, labels: Sequence[Hashable]) -> dict[tuple, list[int]]:
     places, numbers = defaultdict(list), {label: k for k, label in enumerate(labels)}
-    for place, row in enumerate(links.rows) if links else ():
+    for place, row in enumerate(links.rows):
         nodes = {k: numbers[label] for k, label in enumerate(row) if label is not None}
-        places[_key_of(nodes, links.heads, links)].append(place)  # pyright: ignore[reportOptionalMemberAccess, reportArgumentType]
+        places[_key_of(nodes, links.heads, links)].append(place)
     return places

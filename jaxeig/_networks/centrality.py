@@ -20,7 +20,7 @@ from .._solvers.homotopy import Homotopy
 from .._tensors.adjusted import base_of
 from .._tensors.base import AbstractTensor, Vector
 from .._tensors.convert import as_tensor
-from .._tensors.naming import labels_of
+from .._tensors.node_names import labels_of
 from .._tensors.padded import padded, unlabelled
 from .._tensors.solvable import AbstractExplicitTensor
 

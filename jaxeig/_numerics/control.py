@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -48,3 +49,9 @@ def constant(tree: T) -> T:
         return lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 
     return jax.tree.map(stop, tree)
+
+
+def constant_if(condition: Bool[Array, ""], tree: T) -> T:
+    """The same tree, whose derivative is zero under this condition, even if it is fed NaN."""
+    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(select(condition, constant(arrays), arrays), rest)

@@ -126,6 +126,19 @@ def stage(function: Callable[P, T], busy: bool = False) -> Callable[P, T]:
     return cast(Callable[P, T], call)
 
 
+def while_running(step: Callable[[T], T], state: T) -> T:
+    """Take steps while `state.running`. On concrete values Python loops, and each is a `stage`."""
+
+    def running(state: Any) -> Any:
+        return state.running
+
+    if not is_concrete(state):
+        return jax.lax.while_loop(running, step, state)
+    while running(state):
+        state = step(state)
+    return state
+
+
 def is_concrete(tree: Any) -> bool:
     """Whether this process can read every value now."""
     return not any(

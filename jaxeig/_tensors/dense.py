@@ -30,6 +30,7 @@ from .solvable import AbstractExplicitTensor, Inspection, Rounding
 Square = Float[Array, "n n"]
 
 _MODELLED = 32  # nodes, from which a sweep costs many times what a sweep of its model does
+_FACTORISED = 100  # rows, up to which a matrix's LU costs only a few dozen products with it
 _TINY = 2**12  # entries, up to which a hundred tensors fit in the cache
 
 
@@ -61,7 +62,7 @@ class DenseTensor(AbstractExplicitTensor):
 
     @property
     def prefers_products(self) -> bool:
-        return False
+        return self.order == 2 and self.dim > _FACTORISED
 
     def tags(self) -> Tags:
         return super().tags()._replace(dense=True)
@@ -130,11 +131,12 @@ class DenseTensor(AbstractExplicitTensor):
         )
 
     def scaled_coupling(self, x: Wide, blocks: Blocks, leading: Exponents) -> Vector:
-        # Entry by entry, so that XLA writes the gradient in one fused pass.
         slab = Slab(self.entries, 0)
-        terms = functools.reduce(
-            jnp.multiply, slab.along(x.mantissa)[1:], slab.scaled(x, blocks, leading)
-        )
+        scaled = slab.scaled(x, blocks, leading)
+        if self.order == 2:
+            return contract(scaled, [x.mantissa])
+        # Entry by entry, so that XLA writes the gradient in one fused pass.
+        terms = functools.reduce(jnp.multiply, slab.along(x.mantissa)[1:], scaled)
         return terms.reshape(self.dim, -1).sum(axis=1)
 
     def wide_coupling(self, x: Wide, blocks: Blocks) -> Wide:

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._numerics.graph import Blocks, take
-from .._numerics.host import is_local
 from .._numerics.wide import Wide
 from .arrays import on_device
 from .base import Vector
@@ -18,7 +17,6 @@ from .edges import Incidences
 from .terms import Places, TermMask, Terms, nudged
 
 _RUNS = 4
-_LEAST_PIECE, _MOST_PIECES = 15_000, 4
 
 
 class UniformEdges(eqx.Module):
@@ -65,21 +63,12 @@ class UniformEdges(eqx.Module):
 
     def coupling_on_support(self, weights: Float[Array, " weights"], x: Vector) -> Vector:
         """One product an edge, from which each row's own component is divided out at the end."""
-        columns = [self._weights(weights), *(nodes.astype(jnp.uint32) for nodes in self.places)]
-        # XLA gives each list of additions one core, so a long list goes faster in pieces.
-        count, total = len(self.ids), jnp.zeros_like(x)
-        pieces = int(
-            np.clip(count // max(_LEAST_PIECE, len(x)), 1, _MOST_PIECES if is_local(self) else 1)
-        )
-        for k in range(pieces):
-            part = slice(k * count // pieces, (k + 1) * count // pieces)
-            weight, *places = (column[part] for column in columns)
-            products = functools.reduce(operator.mul, [take(x, nodes) for nodes in places], weight)
-            sums = jnp.zeros_like(x)
-            for rows in places:
-                sums = sums.at[rows].add(products, wrap_negative_indices=False)
-            total += sums / jnp.where(x > 0, x, 1)
-        return total
+        places, zeros = [nodes.astype(jnp.uint32) for nodes in self.places], jnp.zeros_like(x)
+        factors = [take(x, nodes) for nodes in places]
+        products = functools.reduce(operator.mul, factors, self._weights(weights))
+        # XLA gives each list of additions one core, so the places go into separate sums.
+        sums = [zeros.at[rows].add(products, wrap_negative_indices=False) for rows in places]
+        return functools.reduce(operator.add, sums) / jnp.where(x > 0, x, 1)
 
     def plain_monomials(self, x: Vector) -> Terms:
         return _others(self._gather(x), operator.mul)
@@ -102,10 +91,10 @@ class UniformEdges(eqx.Module):
 
     def without_own(self, by_place: Float[Array, "m terms"]) -> Float[Array, "others terms"]:
         """For each term, the values at the places that follow its own, as in `other_nodes`."""
-        m, count = self.order, len(self.ids)
-        own = np.arange(m)
-        others = by_place.reshape(m, m, count)[(own[1:, None] + own) % m, own[None]]
-        return others.reshape(m - 1, m * count)
+        m = self.order
+        blocks = [jnp.split(row, m) for row in by_place]  # XLA's gather is several times slower
+        shifted = [blocks[(own + k) % m][own] for k in range(1, m) for own in range(m)]
+        return jnp.concatenate(shifted).reshape(m - 1, -1)
 
     def _gather(self, x: Array) -> list[Array]:
         return [take(x, nodes) for nodes in self.places]

@@ -60,11 +60,24 @@ def test_the_vector_in_reverse_mode():
     np.testing.assert_allclose(np.tensordot(jacobian, DIRECTION, 3), expected, atol=1e-8)
 
 
+def test_a_large_matrix_has_its_gradient_by_sweeps_or_by_factors():
+    rng, n = np.random.default_rng(0), 120
+    mixed, half = rng.random((n, n)), np.arange(n) < n // 2
+    ring = np.roll(np.diag(rng.uniform(1, 2, n)), 1, axis=1)
+    fed = mixed * (half[:, None] <= half) * (1 + half)
+    for matrix in (mixed, mixed - np.diag(mixed.sum(axis=1)), ring, fed, fed.T):
+        values, right = np.linalg.eig(matrix)
+        k = values.real.argmax()
+        expected = np.outer(np.linalg.inv(right)[k], right[:, k]).real
+        np.testing.assert_allclose(gradient_of(matrix), expected, rtol=1e-9, atol=1e-13)
+
+
 def test_forward_mode_on_the_custom_vjp_is_refused():
     with pytest.raises(TypeError, match="custom_vjp"):
         jax.eval_shape(jax.jacfwd(dominant_eigenvalue), TENSOR)
 
 
+@pytest.mark.slow
 def test_one_adjoint_solve_and_none_for_a_symmetric_tensor():
     def extra_factorisations(tensor):
         functions = dominant_eigenvalue, lambda t: eqx.filter_grad(dominant_eigenvalue)(t)

@@ -4,7 +4,8 @@ import pytest
 import jaxeig
 from jaxeig._io.keyed import read_keyed
 from jaxeig._io.options import Options
-from jaxeig._tensors.naming import labels_of, link_names
+from jaxeig._tensors.link_names import link_names
+from jaxeig._tensors.node_names import labels_of
 
 MIXED = jaxeig.Hypergraph.from_edges([["a", "b", "c"], ["c", "b"], ["a"], ["b", "c"]])
 DIRECTED = jaxeig.Hypergraph.from_directed_edges([(["a"], ["b"]), (["b"], ["a", "b"])])

@@ -11,6 +11,7 @@ import networkx as nx
 import numpy as np
 import problems
 import pytest
+from helpers import assert_holds
 
 import jaxeig
 from jaxeig import RESULTS, Hypergraph, SparseTensor, dominant_eigenpair, dominant_eigenvalue
@@ -40,6 +41,20 @@ def test_an_easy_input_compiles_no_tracker():
         dominant_eigenpair(problems.two_clusters(14))
     assert "jit(_sweep)" in easy and "jit(_follow)" not in easy
     assert hard == ["jit(_follow)"]
+
+
+def test_a_hub_is_certified_without_the_tracker():
+    """A star with a loop. Adding its hub's row plainly could lose more than the tolerance."""
+    loop, leaves = 400, 300_000
+    weights = np.random.default_rng(0).uniform(0.5, 1, leaves)
+    star = Hypergraph.from_edges(np.c_[np.zeros(leaves, int), np.arange(leaves) + 1], weights)
+    with compilations() as names:
+        pair = dominant_eigenpair(jaxeig.add_diagonal(star, loop * (np.arange(leaves + 1) == 0)))
+    truth = loop / 2 + np.sqrt(loop**2 / 4 + (weights.astype(np.longdouble) ** 2).sum())
+    assert_holds(pair, truth)
+    assert pair.upper - pair.lower < 1e-12 * pair.value
+    assert "jit(_sharpen)" in names and "jit(_follow)" not in names
+    np.testing.assert_allclose(pair.vector[1:] / pair.vector[0], weights / float(truth), rtol=1e-12)
 
 
 def test_networks_of_similar_size_share_programs_whatever_their_labels():
@@ -72,6 +87,7 @@ def jitted(tensor):
     return dominant_eigenpair(tensor, throw=False)
 
 
+@pytest.mark.filterwarnings("ignore:values has 1e-310")
 @pytest.mark.parametrize("order", [2, 3])
 def test_sparse_tensors_end_as_they_do_under_jit(order):
     """With weights of 0 and 1 on a few entries, most of these have ties. Some are invalid."""
@@ -85,6 +101,7 @@ def test_sparse_tensors_end_as_they_do_under_jit(order):
 
 
 @pytest.mark.parametrize("kind", ["uniform", "mixed", "directed"])
+@pytest.mark.slow
 def test_hypergraphs_end_as_they_do_under_jit(kind):
     """Two copies of one hypergraph, which tie when their weights are equal."""
     edges = [[0, 1, 2], [1, 2, 3], [0, 3, 4] if kind == "uniform" else [3, 4], [4]]
@@ -134,6 +151,15 @@ def test_a_program_that_is_used_much_is_optimised(monkeypatch):
     assert len(names) == 1
 
 
+@pytest.fixture
+def quick_collections():
+    """Keep the objects of earlier tests out of the collector's sight."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
+@pytest.mark.usefixtures("quick_collections")
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="needs Linux")
 @pytest.mark.parametrize("limit", ["count", "mappings"])
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["plain", "grad"])

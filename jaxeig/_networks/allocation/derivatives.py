@@ -15,11 +15,11 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
-from ..._derivatives.implicit import Options, implicit_pair
-from ..._numerics.control import constant, select
+from ..._derivatives.implicit import Options, implicit_pair, unless_stalled
+from ..._numerics.control import constant, constant_if, select
 from ..._numerics.programs import stage
 from ..._numerics.sharding import unchecked
-from ..._solution import BAD_INPUT, RESULTS
+from ..._solution import BAD_INPUT
 from .bounds import at_cap, least_price, within_budget
 from .curvature import Curvature
 from .newton import NewtonSystem
@@ -108,10 +108,7 @@ def _variables_jvp(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Var
 
     def solve(_: Any, rhs: Array) -> Array:
         step, converged = unchecked(_solve_once, fixed, solved.found, unravel(rhs))
-        step = ravel_pytree(step)[0]
-        if throw:
-            return eqx.error_if(step, ~converged, RESULTS[RESULTS.linear_solve_stalled])
-        return jnp.where(converged, step, jnp.nan)
+        return unless_stalled(ravel_pytree(step)[0], converged, throw)
 
     flat, unravel = ravel_pytree(at)
     change = _tangent(lambda request: gradient(request, flat), request, tangents[0])
@@ -135,9 +132,8 @@ def _tangent(function: Any, request: Request, change: Any) -> Any:
 def differentiable(request: Request, solved: Solved, throw: bool) -> Outputs:
     """The outputs as functions of the request. Bad input has a derivative of zero."""
     bad = jnp.stack([solved.result == code for code in BAD_INPUT]).any()
-    arrays, rest = eqx.partition(request, eqx.is_inexact_array)
-    request = eqx.combine(select(bad, constant(arrays), arrays), rest)
-    return select(bad, solved.outputs, _outputs(request, solved, bad, throw=throw))
+    outputs = _outputs(constant_if(bad, request), solved, bad, throw=throw)
+    return select(bad, solved.outputs, outputs)
 
 
 @eqx.filter_custom_jvp

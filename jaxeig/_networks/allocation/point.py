@@ -37,8 +37,8 @@ class Pairs(NamedTuple):
     @staticmethod
     def of(flat: Flat, n: int) -> "Pairs":
         count = (len(flat) - 1) // 2 - n
-        *parts, side = jnp.split(flat, np.cumsum([n, n, count, count]))
-        return Pairs(*parts, side=side[0])  # pyright: ignore[reportCallIssue]
+        row, room, low, high, side = jnp.split(flat, np.cumsum([n, n, count, count]))
+        return Pairs(row, room, low, high, side[0])
 
 
 class Variables(NamedTuple):

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Int
 
 from ..._linear.saddle import SaddleSolver
 from ..._numerics.control import anywhere, select
-from ..._numerics.programs import is_concrete, stage
+from ..._numerics.programs import is_concrete, stage, while_running
 from ..._tensors.elements import hessian_entries
 from .bounds import Bounds
 from .curvature import Curvature
@@ -32,6 +32,7 @@ _LEAST_KEPT, _MOST_KEPT = 0.1, 0.8  # of the barrier, after a whole step and aft
 _LANDING = 0.03  # of the tolerance, from which the barrier only halves so that residuals catch up
 _MARGIN = 1 / 4  # of the tolerance, by which a target is undercut so that the amounts reach it
 _RELAY = 300  # in tolerances, the gap at which a point is kept to start the next goal from
+_LEAST_WARM_STEP = 0.15  # after a shorter one, starting afresh takes fewer steps than going on
 
 
 class Attempt(enum.IntEnum):
@@ -44,7 +45,7 @@ class Attempt(enum.IntEnum):
 
 # For each attempt: its `Daring`, the share of the error that a trip has to leave to count as
 # progress, and the trips without any that end it. Weights across many decades make for slow starts.
-_DARING = Daring(reach=(100, 5, 0.99), least_product=(0.3, 0.3, 0.001), most_bend=(2, 2, 1))  # pyright: ignore[reportArgumentType]
+_DARING = {"reach": (100, 5, 0.99), "least_product": (0.3, 0.3, 0.001), "most_bend": (2, 2, 1)}
 _PROGRESS, _PATIENCE = (0.5, 0.9, 0.9), (8, 25, 50)
 
 
@@ -99,12 +100,7 @@ def search(
             jax.debug.callback(options.progress, *report)
         return state
 
-    state = _start(programme, floor, needed, relay)
-    if is_concrete(state):
-        while state.running:
-            state = step(state)
-    else:
-        state = lax.while_loop(lambda state: state.running, step, state)
+    state = while_running(step, _start(programme, floor, needed, relay))
     return state.found, Relay(state.kept, state.found.closed, state.found.solver)
 
 
@@ -187,9 +183,10 @@ def _trip(programme: Programme, floor: Scalar, rtol: float, state: _State) -> _S
         step, solver, solved = NewtonSystem(programme, point, curvature).solve(
             gradient, state.found.solver, _LINEAR_RTOL, state.running
         )
-        daring = Daring(*jnp.array(_DARING, total.dtype)[:, state.attempt])
+        daring = Daring(**{k: jnp.array(v, total.dtype)[state.attempt] for k, v in _DARING.items()})
         moved = move(programme, point, step, barrier, daring, state.running)
         stuck = ~moved.accepted | (state.idle >= jnp.array(_PATIENCE, jnp.int32)[state.attempt])
+        stuck |= (state.attempt == int(Attempt.WARM)) & (moved.length < _LEAST_WARM_STEP)
         again = state.running & stuck & (state.attempt < int(Attempt.CAUTIOUS))
         found = state.found._replace(
             point=select(again, state.cold, select(stuck, point, moved.point)),

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._checks import checked_guess, prepare, raise_on_failure
 from ..._derivatives.implicit import Options, implicit_pair
-from ..._numerics.control import constant
+from ..._numerics.control import constant, constant_if
 from ..._numerics.programs import is_concrete, is_eager, jit, stage
 from ..._numerics.sharding import unchecked
 from ..._solution import RESULTS, Eigenpair
@@ -18,7 +18,7 @@ from ..._solvers.homotopy import Homotopy
 from ..._tensors.arrays import Numbers, per_node
 from ..._tensors.base import AbstractTensor, Vector
 from ..._tensors.convert import as_tensor
-from ..._tensors.naming import check_same_nodes
+from ..._tensors.node_names import check_same_nodes
 from ..._tensors.operations import promoted
 from ..._tensors.padded import unlabelled
 from ..._tensors.solvable import Solvable
@@ -142,12 +142,10 @@ def _as_pair(splitting: Splitting | None, order: int, root: Root, options: Optio
     successful = root.result == RESULTS.successful
     root = root._replace(answer=root.answer._replace(core=root.answer.core & successful))
     value, tensor = root.value, None
-    if splitting is not None:  # a failure has a derivative of zero
-        arrays, rest = eqx.partition(splitting, eqx.is_inexact_array)
-        arrays = jax.tree.map(lambda a: jnp.where(successful, a, jax.lax.stop_gradient(a)), arrays)
-        splitting = eqx.combine(arrays, rest)
-        value = _implicit_root(splitting, root, options=options)  # pyright: ignore[reportArgumentType]
-        tensor = splitting.at(_share(value))  # pyright: ignore[reportOptionalMemberAccess]
+    if splitting is not None:
+        splitting = constant_if(~successful, splitting)
+        value = _implicit_root(splitting, root, options=options)
+        tensor = splitting.at(_share(value))
     pair = as_pair(tensor, order, root.answer, options)
     value = jnp.where(successful, value, jnp.nan)
     return Eigenpair(value, pair.vector, root.lower, root.upper, root.result, pair.stats)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ..._blocks import partition
@@ -18,7 +17,7 @@ from ..._derivatives.implicit import Options, implicit_pair
 from ..._numerics.batches import unless
 from ..._numerics.control import select
 from ..._numerics.graph import Blocks
-from ..._numerics.programs import is_concrete, stage
+from ..._numerics.programs import stage, while_running
 from ..._numerics.wide import Wide
 from ..._solution import RESULTS, Answer, Counts
 from ..._solvers.base import Problem, by_precision
@@ -68,8 +67,7 @@ class _Reading(NamedTuple):
 
 
 def find_root(splitting: Splitting, solver: Homotopy, initial: Vector | None) -> Root:
-    gain, transitions = (part and part.arranged() for part in splitting[:2])
-    splitting = Splitting(gain, transitions, splitting.outflow)  # pyright: ignore[reportArgumentType]
+    splitting = splitting.arranged()
     parts = [
         pose(splitting.gain, initial),
         splitting.transitions and pose(splitting.transitions, None),
@@ -87,11 +85,7 @@ def find_root(splitting: Splitting, solver: Homotopy, initial: Vector | None) ->
         slope = unless(idle, state.slope, _slope, splitting, solver, state.root.value, answer)
         return _step(state, reading, slope, idle)
 
-    if not is_concrete(state):
-        return lax.while_loop(lambda state: state.running, step, state).root
-    while state.running:
-        state = step(state)
-    return state.root
+    return while_running(step, state).root
 
 
 @stage
@@ -159,7 +153,6 @@ def _take_in(
 ) -> tuple[_State, _Reading, Bool[Array, ""]]:
     """Narrow the bracket, and say whether no Newton step is to follow."""
     root, (anchor, depth), dtype = state.root, state.anchor, error.dtype
-    rtol = by_precision(solver.rtol, dtype, double=1e-11, single=1e-3)
     near = by_precision(solver.rtol and solver.rtol / 10, dtype, double=1e-12, single=1e-5)
     low, middle, high = jnp.log(jnp.stack([answer.lower, answer.value, answer.upper]).clip(0))
     low, high = low - error, high + error
@@ -174,7 +167,9 @@ def _take_in(
     rounding = _OWN_ROUNDINGS * float(jnp.finfo(dtype).eps)
     lower = jnp.fmax(root.lower, root.value * jnp.exp(least) * (1 - rounding))
     upper = jnp.fmin(root.upper, root.value * jnp.exp(most) * (1 + rounding))
-    tight = (_FLATTEST * chords[0] >= state.slope) & (upper <= lower * (1 + rtol**0.5))
+    tight = (_FLATTEST * chords[0] >= state.slope) & (
+        upper <= lower * (1 + solver._rtol(dtype) ** 0.5)
+    )
     closed = jnp.where(state.probing, root.value == 0, reading.settled & tight)
 
     stable, solves = state.stable | (high < 0), state.solves + 1

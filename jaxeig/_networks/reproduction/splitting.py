@@ -29,6 +29,10 @@ class Splitting(NamedTuple):
     transitions: Solvable | None  # if they lie on the diagonal alone
     outflow: Vector
 
+    def arranged(self) -> "Splitting":
+        transitions = self.transitions and self.transitions.arranged()
+        return Splitting(self.gain.arranged(), transitions, self.outflow)
+
     def divisors(self) -> Vector:
         """The outflow, where it is valid."""
         return jnp.where((self.outflow > 0) & (self.outflow < jnp.inf), self.outflow, 1)

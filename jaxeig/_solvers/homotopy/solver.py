@@ -4,29 +4,27 @@ from typing import get_args
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from ..._blocks import partition
-from ..._bracket import plain_bracket
 from ..._linear.choice import Method, check_method
 from ..._numerics.batches import unless
 from ..._numerics.graph import Blocks
 from ..._numerics.programs import stage
 from ..._numerics.wide import Wide
-from ..._solution import RESULTS, Answer, Counts
+from ..._solution import RESULTS, Answer
 from ..._tensors.base import Vector
 from ..base import AbstractSolver, Problem, by_precision, check_count, check_number
 from .equations import Point, System
 from .goal import Goal
 from .stages import solve_in_stages
-from .sweeps import sweep
+from .sweeps import Opening, may_blur, sharpened, sweep_largest
 from .tracker import track
 
 _MAX_STEPS = 1000
 _BEYOND_RTOL = 50  # the iteration goes this far below `rtol`, to leave room for the rounding bound
 _LEAST_AIM = 4  # in eps, the roundings of one ratio
 _FEW_NODES = 128  # up to here sweeps take a millisecond or so, even if they are not optimised
-_CLEARLY = 16  # in aims, a lead over the other blocks that no tie could explain
 
 
 class Homotopy(AbstractSolver):
@@ -87,8 +85,8 @@ class Homotopy(AbstractSolver):
             self.linear_solver,
         )
 
-    def _rtol(self, problem: Problem) -> float:
-        return by_precision(self.rtol, problem.diagonal.dtype, double=1e-11, single=1e-3)
+    def _rtol(self, dtype: jnp.dtype) -> float:
+        return by_precision(self.rtol, dtype, double=1e-11, single=1e-3)
 
     def _solve(self, problem: Problem) -> Answer:
         if self.linear_solver != "auto":  # refuse it whether or not these values come to need it
@@ -97,44 +95,28 @@ class Homotopy(AbstractSolver):
 
     def _solve_blocks(self, problem: Problem, blocks: Blocks) -> Answer:
         first = _sweep_many if problem.tensor.dim > _FEW_NODES else _sweep_few
-        answer, guess, finished = first(self, problem, blocks)
+        opening, rtol = first(self, problem, blocks), self._rtol(problem.diagonal.dtype)
+        if may_blur(problem, rtol):
+            opening = unless(
+                opening.sharp, opening, Homotopy._sharpen, self, problem, blocks, opening
+            )
+        answer, guess, finished, _ = opening
         return unless(finished, answer, Homotopy._follow, self, problem, blocks, guess, answer)
 
-    def _sweep(self, problem: Problem, blocks: Blocks) -> tuple[Answer, Vector, Bool[Array, ""]]:
-        """Sweep the largest block. Give the answer, a start for the path, and if it is done."""
-        diagonal, rounding, order = problem.diagonal, problem.rounding, problem.tensor.order
-        rtol, aim = self._rtol(problem), self._goal(problem).aim
-        largest = blocks.containing(blocks.sizes().argmax())
-        swept = sweep(problem, largest, aim, self.max_steps)
-        bracket = plain_bracket(diagonal, swept.ratios, rounding, order, largest)
-        value, alone = bracket.lower / 2 + bracket.upper / 2, largest.all()
-        x, excess = swept.x, swept.ratios
-        if problem.inspection.apart is not None:  # the others' row sums may show them to be lesser
-            sums = problem.inspection.row_sums + rounding.underflow
-            others = plain_bracket(diagonal, sums, rounding, order, ~largest).upper
-            margin = _CLEARLY * aim * (jnp.abs(value) + jnp.abs(diagonal).max())
-            alone |= problem.inspection.apart & (others < bracket.lower - margin)
-            x, excess = jnp.where(largest, x, 0), jnp.where(largest, excess, value - diagonal)
-        counts = Counts(jnp.int32(0), jnp.int32(0), swept.trips)
-        answer = Answer(
-            value,
-            Wide.of(x),
-            excess,
-            largest,
-            jnp.array(False),
-            *bracket,
-            RESULTS.successful,
-            counts,
-        )
-        guess = jnp.where(largest, swept.x, 1 if problem.initial is None else problem.initial)
-        finished = alone & swept.converged & bracket.is_tight(diagonal, rtol)
-        return answer, guess, finished | ~problem.valid
+    def _sweep(self, problem: Problem, blocks: Blocks) -> Opening:
+        rtol, aim = self._rtol(problem.diagonal.dtype), self._goal(problem).aim
+        return sweep_largest(problem, blocks, aim, rtol, self.max_steps)
+
+    @stage
+    def _sharpen(self, problem: Problem, blocks: Blocks, opening: Opening, _: Array) -> Opening:
+        rtol, aim = self._rtol(problem.diagonal.dtype), self._goal(problem).aim
+        return sharpened(problem, blocks, opening, aim, rtol)
 
     @stage
     def _follow(
         self, problem: Problem, blocks: Blocks, guess: Vector, answer: Answer, needed: Array
     ) -> Answer:
-        goal, rtol = self._goal(problem), self._rtol(problem)
+        goal, rtol = self._goal(problem), self._rtol(problem.diagonal.dtype)
         return solve_in_stages(problem, blocks, guess, goal, rtol, answer, needed)
 
     @stage
