@@ -1,14 +1,23 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+IN_PARALLEL := --numprocesses 2 --dist loadfile
 
-.PHONY: demo test lint notebooks reference wheel benchmarks
+.PHONY: demo test test-slow test-oldest lint notebooks reference wheel benchmarks
 
 demo: $(VENV)/.runtime  ## Solve Example 1 of Cui and Zhang.
 	$(BIN)/jaxeig solve examples/example1.tns
 
 test: $(VENV)/.test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	XLA_FLAGS= $(BIN)/pytest $(IN_PARALLEL) -m path
+	$(BIN)/pytest $(IN_PARALLEL) -m "not path and not slow"
+
+test-slow: $(VENV)/.test
+	$(BIN)/pytest $(IN_PARALLEL) -m slow
+
+test-oldest: .venv-oldest/.test  ## On the lowest versions that pyproject.toml allows.
+	.venv-oldest/bin/pytest $(IN_PARALLEL) -m path
+	.venv-oldest/bin/pytest $(IN_PARALLEL) -m "not slow" tests/io
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -29,6 +38,12 @@ benchmarks: $(VENV)/.dev
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+.venv-oldest/.test: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-oldest
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' $< > .venv-oldest/floors.txt
+	.venv-oldest/bin/pip install --quiet --requirement .venv-oldest/floors.txt --editable ".[test]"
+	touch $@
 
 $(VENV)/.runtime: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable .

@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -6,7 +7,8 @@ import pytest
 
 # The suite's time is nearly all compilation, so turn XLA's optimiser down. Set XLA_FLAGS, even to
 # nothing, to test with the defaults, as the benchmarks do.
-_FLAGS = "--xla_backend_optimization_level=0"
+_FLAGS = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+_FLAGS += " --xla_cpu_parallel_codegen_split_count=1"
 if version("jaxlib").startswith("0.10."):
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
@@ -18,6 +20,7 @@ import jaxeig  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
+gc.set_threshold(50_000, 50, 100)  # tracing makes many small objects, and few of them are garbage
 
 
 @pytest.fixture

@@ -4,10 +4,15 @@ import itertools
 
 import mpmath
 import numpy as np
+import pytest
 import reference
 
 import jaxeig
 from jaxeig._tensors.padded import padded, unlabelled
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def diagonal_of(tensor):

@@ -19,6 +19,7 @@ from jaxeig._numerics.versions import enable_x64
 from jaxeig._tensors.solvable import Rounding
 
 
+@pytest.mark.slow
 def test_shard_map_with_its_default_checks():
     tensors = np.stack([problems.two_clusters(4, 10.0**-k, seed=k) for k in range(4)])
     mesh = jax.make_mesh((4,), ("devices",), (AxisType.Auto,))

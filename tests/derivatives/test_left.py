@@ -64,6 +64,7 @@ def test_every_component_matches_mpmath(order, kind):
     np.testing.assert_allclose(left_eigenvector(kind(steep_chain(order))), truth, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_hypergraphs_with_scaled_rows():
     edges, weights = [([0, 1], [2]), ([2], [0, 1]), ([1, 2], [0, 3]), ([3], [1])], [1.0, 2, 3, 4]
     graph, scale = jaxeig.Hypergraph.from_directed_edges(edges, weights), np.arange(1.0, 5)
@@ -74,6 +75,7 @@ def test_hypergraphs_with_scaled_rows():
     np.testing.assert_allclose(left_eigenvector(graph), truth, rtol=1e-11)
 
 
+@pytest.mark.path
 def test_a_birth_death_chain_down_its_tail():
     """The stationary distribution is geometric, and runs out of the range of floats."""
     indices, values, n = networks.birth_death(15_000, None)
@@ -92,6 +94,7 @@ def test_reducible_tensors():
 
 
 @pytest.mark.parametrize("order", [2, 3])
+@pytest.mark.slow
 def test_derivatives_and_bad_members_under_vmap(order):
     rng = np.random.default_rng(0)
     tensor, direction = rng.random((2, *[7] * order))

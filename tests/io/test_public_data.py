@@ -19,6 +19,7 @@ from jaxeig._cli import main
         ("email-enron.hif.json", 752.99794287, "55", 0.00944463),
     ],
 )
+@pytest.mark.slow
 def test_hif_networks(data, name, value, top, share):
     graph = jaxeig.load(data / name)
     pair = jaxeig.dominant_eigenpair(graph)
@@ -36,6 +37,7 @@ def test_triples_on_which_the_printed_method_fails(data):
     assert classic.result != jaxeig.RESULTS.successful
 
 
+@pytest.mark.slow
 def test_a_directed_metabolic_network(data):
     graph = jaxeig.load(data / "e-coli.hif.json")
     pair = jaxeig.dominant_eigenpair(graph)

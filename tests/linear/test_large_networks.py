@@ -28,6 +28,7 @@ def seeded(kind, n=N, **options):
     return kind(n, np.random.default_rng(0), **options)
 
 
+@pytest.mark.path
 def test_a_current_on_a_lattice_matches_its_closed_form():
     pair = solve(padded(seeded(networks.drift)))[1]
     assert_holds(pair, 4 * np.sqrt(np.longdouble(0.75)) * np.cos(np.longdouble(np.pi) / 41) - 4)
@@ -60,6 +61,7 @@ def test_a_tail_deeper_than_the_factors_can_span_takes_few_steps(seed):
     ("order", "dtype", "rtol", "count"),
     [(2, np.float64, 1e-11, 100), (3, np.float64, 1e-11, 30), (2, np.float32, 1e-3, 30)],
 )
+@pytest.mark.slow
 def test_hard_networks_and_their_gradients(order, dtype, rtol, count):
     for k in range(count):
         network, kind = networks.hard_network(np.random.default_rng([1, order, k]), order, N, dtype)
@@ -67,6 +69,7 @@ def test_hard_networks_and_their_gradients(order, dtype, rtol, count):
 
 
 @pytest.mark.parametrize("kind", [networks.path, networks.scale_free, networks.well_mixed])
+@pytest.mark.slow
 def test_a_metastable_chain(kind):
     """Rates across 20 decades make traps whose way out is below the rounding of their rows."""
     indices, values, n = seeded(kind, degree=5) if kind is networks.well_mixed else seeded(kind)
@@ -259,6 +262,7 @@ def value_and_gradient(indices, values, solver=Homotopy(), dim=144):
 
 
 @pytest.mark.parametrize("method", ["dense", "sparse", "krylov"])
+@pytest.mark.slow
 def test_each_linear_solver_can_be_forced(method, fills):
     network, solver = small_lattice(), Homotopy(linear_solver=method)
     found = jax.jit(lambda i, v: value_and_gradient(i, v, solver))(*network[:2])
@@ -276,6 +280,7 @@ def test_a_linear_solver_that_cannot_serve_is_refused():
         dominant_eigenpair(SparseTensor([[0, 1]], [1.0], 30_000), Homotopy(linear_solver="dense"))
 
 
+@pytest.mark.slow
 def test_nested_vmap_over_values_and_traced_indices():
     names = [np.random.default_rng(k).permutation(144) for k in range(2)]
     indices = np.stack([name[small_lattice().indices] for name in names])
@@ -289,6 +294,7 @@ def test_nested_vmap_over_values_and_traced_indices():
         np.testing.assert_allclose(gradients[i, k], gradient, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_hessian_shares_its_factorisations(fills):
     network = small_lattice()
 
@@ -305,6 +311,7 @@ def test_a_hessian_shares_its_factorisations(fills):
 
 
 @pytest.mark.parametrize("n", [300, 1100])
+@pytest.mark.slow
 def test_an_exported_program_needs_no_host(n):
     network = seeded(networks.roads, n)
     function = jax.jit(lambda indices, values: value_and_gradient(indices, values, dim=n))
@@ -332,6 +339,7 @@ class Diffusion(jaxeig.AbstractTensor):
 
 
 @pytest.mark.parametrize("n", [300, 1100])
+@pytest.mark.slow
 def test_a_users_own_tensor_needs_no_host(n):
     def value(rate):
         return dominant_eigenvalue(Diffusion(rate, n), throw=False)
@@ -354,6 +362,7 @@ def _hypergraph(kind, weights=None):
 
 
 @pytest.mark.parametrize("kind", ["uniform", "mixed", "directed"])
+@pytest.mark.slow
 def test_adjusted_hypergraphs_hold_in_every_row(kind):
     graph, rng = _hypergraph(kind), np.random.default_rng(0)
     n, weights = graph.dim, rng.uniform(0.5, 2, len(graph.weights))

@@ -54,6 +54,7 @@ def test_seir_with_its_derivatives_under_vmap():
     assert np.isnan(pairs.value[3]) and not gradients[3].any()
 
 
+@pytest.mark.path
 def test_a_leslie_matrix_follows_euler_and_lotka():
     """Net reproduction is Σ l m, and the growth rate solves Σ l m / λ^age = 1."""
     fertility, survival = np.array([0, 0, 1.5, 0, 2.5, 0]), np.array([0.5, 0.8, 0.9, 0.7, 0.2])
@@ -91,6 +92,7 @@ def test_tensors_of_different_kinds():
     assert_holds(reproduction_number(graph, -4.0), float(jaxeig.dominant_eigenvalue(gain)) / 4)
 
 
+@pytest.mark.slow
 def test_an_epidemic_that_diffuses_on_roads():
     roads, rng = networks.roads(300, np.random.default_rng(0)), np.random.default_rng(1)
     moves = roads.plus_diagonal(-np.bincount(roads.indices[:, 1]) - 0.2)
@@ -101,6 +103,7 @@ def test_an_epidemic_that_diffuses_on_roads():
     assert_holds(pair, np.linalg.eigvals(np.linalg.solve(-dense, np.diag(rates))).real.max(), 1e-10)
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_the_vectors():
     def outputs(beta):
         pair = reproduction_number(jnp.array([[beta, 1], [0, 1]]), jnp.array([[-2.0, 0], [1, -3]]))

@@ -40,6 +40,7 @@ def test_a_mixed_batch_under_nested_vmap(monkeypatch):
             np.testing.assert_allclose(gradients[place], gradient, rtol=1e-8, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_shared_tensor_with_batched_guesses():
     tensor, guesses = problems.two_clusters(6), np.random.default_rng(0).random((5, 6))
     pairs = jax.vmap(lambda x: jaxeig.dominant_eigenpair(tensor, initial=x))(guesses)

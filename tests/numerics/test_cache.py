@@ -33,6 +33,7 @@ def answer(process):
     return json.loads(output)
 
 
+@pytest.mark.slow
 def test_the_cache_never_changes_an_answer(start, tmp_path):
     expected, folder = answer(start("--no-cache")), tmp_path / "cache"
     truth = np.linalg.eigvalsh(nx.to_numpy_array(nx.karate_club_graph()))[-1]

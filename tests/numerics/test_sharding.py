@@ -10,11 +10,13 @@ from jax.sharding import AxisType
 
 
 @pytest.mark.parametrize("name", ["batch", "dense", "matrix-free"])
+@pytest.mark.slow
 def test_on_four_devices(name):
     """With explicit axes, JAX's default. The test below has automatic ones."""
     sharded.check(name, AxisType.Explicit, sharded.on_one_device(name))
 
 
+@pytest.mark.slow
 def test_on_two_processes(tmp_path):
     saved = tmp_path / "expected.npz"
     names = sharded.ACROSS_PROCESSES

@@ -18,6 +18,7 @@ EXAMPLE_1 = 36.27571901815836
 
 
 @pytest.mark.parametrize("solver", [Homotopy(), ClassicHomotopy(), PowerIteration()])
+@pytest.mark.path
 def test_the_papers_examples(solver):
     assert_holds(dominant_eigenpair(problems.example_1(), solver), EXAMPLE_1)
     assert_holds(dominant_eigenpair(problems.example_2(), solver), 1, rtol=1e-9)
@@ -74,6 +75,7 @@ def test_scale_drops_out(scale):
     )
 
 
+@pytest.mark.path
 def test_following_the_whole_path_gives_the_same_pair():
     for coupling in (1e-2, 1e-8, 1e-14):
         tensor = problems.two_clusters(6, coupling)

@@ -71,6 +71,7 @@ def test_a_core_with_a_huge_diagonal_may_feed_a_block_just_above_it():
     np.testing.assert_allclose(matrix[2:] @ pair.vector, pair.value * pair.vector[2:], atol=1e-12)
 
 
+@pytest.mark.path
 def test_a_reducible_matrix_has_its_exact_gradient_in_every_entry():
     matrix = np.triu(np.random.default_rng(0).random((6, 6)))
     matrix[3, 2] = 5  # the dominant block is in the middle: it both feeds and is fed
@@ -119,6 +120,7 @@ def check_random_tensors(order, n, dtype, rtol):
 
 
 @pytest.mark.parametrize(("order", "n"), [(2, 30), (3, 8), (5, 4)])
+@pytest.mark.slow
 def test_hard_tensors(order, n):
     check_random_tensors(order, n, np.float64, 1e-11)
 
@@ -137,6 +139,7 @@ def strict_float32():
 @pytest.mark.usefixtures("strict_float32")
 class TestFloat32:
     @pytest.mark.parametrize(("order", "n"), [(2, 70), (3, 8)])
+    @pytest.mark.slow
     def test_hard_tensors(self, order, n):
         check_random_tensors(order, n, np.float32, 1e-4)
 
@@ -145,6 +148,7 @@ class TestFloat32:
         tensor = problems.example_1().astype(np.float32)
         assert_right(tensor, dominant_eigenpair(tensor, solver), 1e-4)
 
+    @pytest.mark.path
     def test_a_matrix_free_solve_and_its_gradient(self):
         weights, nodes = (
             np.random.default_rng(0).uniform(0.1, 1, 400).astype(np.float32),
@@ -172,6 +176,7 @@ class TestFloat32:
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -1.0])
+@pytest.mark.path
 def test_a_bad_member_leaves_its_batch_alone(bad):
     batch = np.stack([problems.example_1(), problems.example_1(), problems.example_2()])
     batch[1, 0, 1, 2] = bad

@@ -153,6 +153,7 @@ def test_a_square_list_of_edges_draws_a_warning():
         assert_converts([(0, 1), (1, 2)], np.array([[0, 1], [1, 2]]))
 
 
+@pytest.mark.slow
 def test_repeats_in_sparse_arrays_mean_what_they_do_there():
     part = jax_sparse.BCOO.fromdense(np.abs(MATRIX))
     truth = np.linalg.eigvals(2 * np.abs(MATRIX)).real.max()

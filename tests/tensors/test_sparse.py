@@ -174,6 +174,7 @@ def test_large_solves_match_lapack(kind):
     np.testing.assert_allclose(gradient, w[rows] * x[columns] / (w @ x), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_hard_tensors_of_middle_size():
     """Extreme patterns and scales, which the sparse factorisation has to take as LAPACK does."""
     rng = np.random.default_rng(0)
@@ -248,6 +249,7 @@ def test_a_users_tensor_beyond_its_range_fails_openly():
     assert pair.lower <= 2 * np.cos(np.pi / 7) <= pair.upper
 
 
+@pytest.mark.path
 def test_a_loose_path_matches_its_closed_form():
     """The power hypergraph of a path of k edges has λ = (2 cos(π / (k + 2)))^(2/3)."""
     pair = dominant_eigenpair(Hypergraph.from_edges(problems.loose_path(1001)))

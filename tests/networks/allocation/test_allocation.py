@@ -5,6 +5,7 @@ import networks
 import numpy as np
 import plans
 import pytest
+from helpers import slow
 
 import jaxeig
 from jaxeig import RESULTS, allocate, dominant_eigenpair, minimum_budget
@@ -28,12 +29,12 @@ def assert_right(network, budget, effect, tensor=None, **options):
     ("kind", "order", "effect", "targets"),
     [
         ("sparse", 2, "recovery", True),
-        ("sparse", 2, "links", False),
-        ("dense", 3, "protection", True),
-        ("dense", 4, EVERYTHING, True),
-        ("uniform", 3, ("links", "recovery"), False),
-        ("mixed", 3, ("protection", "links"), False),
-        ("directed", 2, EVERYTHING, False),
+        slow("sparse", 2, "links", False),
+        slow("dense", 3, "protection", True),
+        slow("dense", 4, EVERYTHING, True),
+        slow("uniform", 3, ("links", "recovery"), False),
+        slow("mixed", 3, ("protection", "links"), False),
+        slow("directed", 2, EVERYTHING, False),
     ],
 )
 def test_allocations_match_cvxpy(kind, order, effect, targets):
@@ -91,6 +92,7 @@ def test_a_similarity_across_sixty_decades_changes_nothing():
     np.testing.assert_allclose(found.value, allocate(small_matrix(), 2.0).value, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_links_on_a_cycle_go_to_the_cheapest():
     """A cycle's eigenvalue is the geometric mean of its weights. The chord is on no cycle."""
     ring = jaxeig.SparseTensor([[0, 1], [1, 2], [2, 0], [3, 0], [1, 1]], [1.0, 2, 4, 9, 0], 4)
@@ -102,6 +104,7 @@ def test_links_on_a_cycle_go_to_the_cheapest():
         minimum_budget(ring, 0.0, effect="links")
 
 
+@pytest.mark.path
 def test_a_budget_curve_is_warm_started():
     """Two triangles of weights 1 and 2: the budget first levels them, then is shared."""
     graph = jaxeig.Hypergraph.from_edges([(0, 1, 2), (3, 4, 5)], [1, 2])
@@ -123,6 +126,7 @@ def test_a_regular_graph_is_levelled_first():
 
 
 @pytest.mark.parametrize("kind", [networks.roads, networks.drift, networks.scale_free])
+@pytest.mark.slow
 def test_large_networks_take_few_steps_and_spend_on_few_nodes(kind):
     network = kind(400, np.random.default_rng(0))
     found = assert_right(network, 20.0, ("recovery", "links"))
@@ -130,6 +134,7 @@ def test_large_networks_take_few_steps_and_spend_on_few_nodes(kind):
     assert kind is networks.drift or (found.amounts["links"] == 0).mean() > 0.4
 
 
+@pytest.mark.slow
 def test_weights_across_twenty_decades():
     """The vector has hundreds of decades to go, and the first steps gain nothing."""
     rng = np.random.default_rng(1)
@@ -157,6 +162,7 @@ class Stored(jaxeig.AbstractTensor):
         return self.matrix @ x
 
 
+@pytest.mark.slow
 def test_a_users_own_tensor():
     network = networks.path(60, np.random.default_rng(0))
     tensor = Stored(jnp.zeros((60, 60)).at[tuple(network.indices.T)].add(network.values))
@@ -165,6 +171,7 @@ def test_a_users_own_tensor():
         allocate(tensor, 1.0, effect="links")
 
 
+@pytest.mark.slow
 def test_float32():
     for seed in range(10):
         case = plans.case(np.random.default_rng(seed), "dense", 2, EVERYTHING, most_decades=3)

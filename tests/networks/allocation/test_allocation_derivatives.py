@@ -4,6 +4,7 @@ import networks
 import numpy as np
 import plans
 import pytest
+from helpers import slow
 
 import jaxeig
 from jaxeig import allocate, minimum_budget
@@ -28,7 +29,7 @@ def assert_matches_differences(function, point, seed=0):
         )
 
 
-@pytest.mark.parametrize(("function", "goal"), [(allocate, 2.0), (minimum_budget, 0.6)])
+@pytest.mark.parametrize(("function", "goal"), [(allocate, 2.0), slow(minimum_budget, 0.6)])
 def test_every_output_in_every_input(function, goal):
     rng = np.random.default_rng(0)
     tensor = rng.random((5, 5, 5)) * (rng.random((5, 5, 5)) < 0.5) / 5
@@ -43,6 +44,7 @@ def test_every_output_in_every_input(function, goal):
     assert_matches_differences(outputs, (tensor, goal, cost, cap))
 
 
+@pytest.mark.slow
 def test_a_road_network_through_the_sparse_factors():
     network = networks.roads(300, np.random.default_rng(0))
 
@@ -53,6 +55,7 @@ def test_a_road_network_through_the_sparse_factors():
     assert_matches_differences(outputs, (network.values, 15.0))
 
 
+@pytest.mark.slow
 def test_marginal_worth_at_zero_at_ties_and_past_the_caps():
     """Two separate nodes: the higher is levelled, then both fall, then the caps bind."""
 
@@ -69,12 +72,14 @@ def test_marginal_worth_at_zero_at_ties_and_past_the_caps():
     np.testing.assert_allclose(by_cap[3:], [[0, 0], [-1, 0], [-1, 0], [0, 0]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     """Protection of a matrix of ones leaves 1 + 2 exp(-budget / 3)."""
     second = jax.hessian(lambda b: allocate(np.ones((3, 3)), b, effect="protection").value)(1.5)
     np.testing.assert_allclose(second, 2 / 9 * np.exp(-0.5), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_target_that_is_already_met_leaves_the_eigenvalue_free():
     def outputs(scale, target):
         found = minimum_budget(scale * jnp.ones((3, 3)), target)
