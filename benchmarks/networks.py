@@ -62,7 +62,7 @@ def roads(n, rng):
     edges = np.stack([np.repeat(np.arange(n), np.diff(starts)), neighbours], 1)
     edges = edges[edges[:, 0] < edges[:, 1]]
     lengths = np.hypot(*(points[edges[:, 0]] - points[edges[:, 1]]).T)
-    tree = minimum_spanning_tree(coo_array((lengths, edges.T), (n, n))).tocsr()
+    tree = minimum_spanning_tree(coo_array((lengths, edges.T.astype(np.int32)), (n, n))).tocsr()
     extra = (rng.random(len(edges)) < 0.25) & (lengths**2 * n < 9)
     return undirected(edges[extra | (tree[edges[:, 0], edges[:, 1]] > 0)], n)
 

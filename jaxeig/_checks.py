@@ -111,7 +111,8 @@ def raise_on_failure(
 @eqx.filter_jit
 def _check_at_run_time(result: RESULTS) -> Float[Array, ""]:
     """1, or else an error. The host is called only on failure."""
-    one, failed = jnp.ones((), jnp.float32), result != RESULTS.successful
+    failed = result != RESULTS.successful
+    one = jnp.maximum(failed.astype(jnp.float32), 1)  # unlike a constant, this follows any sharding
     return jnp.where(failed, result.error_if(one, failed), one)
 
 

@@ -106,5 +106,6 @@ def solve(
         return substitute(upper[::-1, ::-1], values[::-1])[::-1]
 
     values = rhs[ordering.nodes]
-    values = jax.linear_transpose(both, values)(values)[0] if transpose else both(values)
+    # Older versions of JAX cannot take the `linear_transpose` of a scan.
+    values = jax.vjp(both, values)[1](values)[0] if transpose else both(values)
     return values[ordering.positions]

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import audit
 import equinox as eqx
 import jax
+import jax.export
 import jax.numpy as jnp
 import networks
 import numpy as np

@@ -17,21 +17,21 @@ import jaxeig
 from jaxeig import RESULTS, Hypergraph, SparseTensor, dominant_eigenpair, dominant_eigenvalue
 from jaxeig._numerics import programs
 
+_COMPILED = []
+
+
+@jax.monitoring.register_event_duration_secs_listener
+def _listen(event, duration, **details):
+    if event.endswith("backend_compile_duration"):
+        _COMPILED.append(details["fun_name"])
+
 
 @contextlib.contextmanager
 def compilations():
     """The names of the programs that are compiled meanwhile."""
-    names = []
-
-    def listen(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
-            names.append(details["fun_name"])
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield names
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    start, names = len(_COMPILED), []
+    yield names
+    names += _COMPILED[start:]
 
 
 def test_an_easy_input_compiles_no_tracker():
