@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ._numerics.programs import is_concrete, jit, stage
+from ._numerics.sharding import unchecked
 from ._solution import BAD_INPUT, RESULTS
 from ._solvers.base import Problem
 from ._tensors.adjusted import solvable
@@ -98,7 +99,7 @@ def raise_on_failure(
     """Raise now if the result is known, naming the entry at fault, and otherwise at run time."""
     if not is_concrete(result):
         numbers, rest = eqx.partition(output, eqx.is_inexact_array)
-        return eqx.combine(_after(_check_at_run_time(result), numbers), rest)
+        return eqx.combine(_after(unchecked(_check_at_run_time, result), numbers), rest)
     message = RESULTS[jax.device_get(result)]
     if not message:
         return output

@@ -40,6 +40,25 @@ def test_shard_map_with_its_default_checks():
     np.testing.assert_allclose(found[1], weights[:, None, None, None] * by_tensor, 1e-7, 1e-12)
 
 
+@pytest.mark.slow
+def test_the_other_questions_inside_shard_map():
+    def each(rate):
+        ones = jnp.ones((3, 3))
+        number = jaxeig.reproduction_number(rate * ones, -2.0).value
+        skewed = jnp.array([[0, 1.0], [0, 0]]) + rate**2 * jnp.array([[0, 0], [1.0, 0]])
+        left = jaxeig.left_eigenvector(skewed, jaxeig.Homotopy(linear_solver="krylov"))
+        return (number + jaxeig.allocate(rate * ones, 1.5).value + left[0] / left[1])[None]
+
+    mesh, split = jax.make_mesh((4,), ("devices",), (AxisType.Auto,)), PartitionSpec("devices")
+    mapped, rates = (
+        jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split),
+        jnp.arange(1.0, 5),
+    )
+    values, slopes = jax.jit(lambda r: jax.jvp(mapped, (r,), (jnp.ones(4),)))(rates)
+    np.testing.assert_allclose(values, 5.5 * rates - 0.5, rtol=1e-7)
+    np.testing.assert_allclose(slopes, 5.5, rtol=1e-6)
+
+
 def test_errors_as_nan_leave_the_result_alone():
     code = """
 import jax, jaxeig, numpy as np

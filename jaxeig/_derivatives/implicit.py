@@ -139,5 +139,5 @@ def _checked(
 def unless_stalled(vector: Vector, solved: Bool[Array, ""], throw: bool) -> Vector:
     """A stalled linear solve is never taken for a derivative: it raises, or gives NaN."""
     if throw:
-        return eqx.error_if(vector, ~solved, RESULTS[RESULTS.linear_solve_stalled])
+        return unchecked(eqx.error_if, vector, ~solved, RESULTS[RESULTS.linear_solve_stalled])
     return jnp.where(solved, vector, jnp.nan)

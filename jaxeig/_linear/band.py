@@ -106,6 +106,6 @@ def solve(
         return substitute(upper[::-1, ::-1], values[::-1])[::-1]
 
     values = rhs[ordering.nodes]
-    # Older versions of JAX cannot take the `linear_transpose` of a scan.
-    values = jax.vjp(both, values)[1](values)[0] if transpose else both(values)
+    linear = jax.linearize(both, values)[1]  # without which JAX 0.7 cannot transpose a scan
+    values = jax.linear_transpose(linear, values)(values)[0] if transpose else linear(values)
     return values[ordering.positions]

@@ -1,7 +1,7 @@
-"""Linear systems given only by their products, solved by Lineax's GMRES in O(n) memory."""
+"""Linear systems given only by their products, solved by GMRES in O(n) memory."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,10 @@ from .._numerics.graph import Blocks, Mask, node_numbers
 from . import band
 from .base import AbstractLinearSolver, Border, Solved, SolvedBordered, shift_for
 from .dense import DenseLU
+from .host.saddle import CYCLE
 from .operators import Map, Operator, Vector, pinned, transposed
 
 STORABLE = 1024  # up to this many nodes a dense factorisation, which cannot stall, is affordable
-_RESTART = 20
 _MAX_CYCLES = 500
 _PATIENCE = 4  # cycles without a tenth off the residual that count as a stall
 _RELAXATIONS = 400
@@ -43,24 +43,25 @@ def _is_small(residual: Vector, value: Vector, limit: Array | float) -> Bool[Arr
     return jnp.abs(residual).max() <= limit + 4 * shift_for(value.dtype) * jnp.abs(value).max()
 
 
+def gmres(product: Map, rhs: Vector, rtol: float, cycles: Any) -> Vector:
+    """JAX's own, which can stop within a cycle. The product is traced once for all its uses."""
+    options = {"tol": rtol, "restart": CYCLE, "maxiter": cycles, "solve_method": "incremental"}
+    return jax.scipy.sparse.linalg.gmres(jax.jit(product), rhs, **options)[0]
+
+
 def restarted_gmres(product: Map, precondition: Map, rhs: Vector, rtol: Array | float) -> Solved:
     """Run GMRES a cycle at a time, and judge it only by the true residual."""
-    import lineax as lx  # few solves get here, and the others need not wait for it
-
     size = jnp.maximum(jnp.abs(rhs).max(), jnp.finfo(rhs.dtype).tiny)
     rhs = rhs / size
-    operator = lx.FunctionLinearOperator(
-        lambda v: product(precondition(v)), jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
-    )
-    # Lineax spends its first step on the initial residual, so two steps are one cycle.
-    one_cycle = lx.GMRES(rtol=0, atol=0, max_steps=2, restart=_RESTART)
 
     def converged(state: _State) -> Bool[Array, ""]:
         return _is_small(state.residual, state.value, rtol)
 
     def cycle(residual: Vector) -> Vector:
         scale = jnp.abs(residual).max()
-        return scale * lx.linear_solve(operator, residual / scale, one_cycle, throw=False).value
+        return scale * gmres(
+            lambda v: product(precondition(v)), residual / scale, shift_for(rhs.dtype), 1
+        )
 
     def step(state: _State) -> _State:
         # The first step tries the preconditioner alone, which is exact on a thin graph.

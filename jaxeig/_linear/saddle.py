@@ -5,7 +5,6 @@ system is factorised densely. A large one goes to GMRES until a solve takes more
 factorisation would cost, and from then on to SuperLU on the host, or to dense LU if there is none.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
@@ -23,8 +22,8 @@ from .._numerics.graph import node_numbers, take
 from .._numerics.host import on_host
 from .choice import DENSE_NODES, Tags
 from .host import saddle
-from .host.saddle import CYCLE, MOST_CYCLES, Plan
-from .krylov import STORABLE
+from .host.saddle import MOST_CYCLES, Plan
+from .krylov import STORABLE, gmres
 
 Halves = Float[Array, "2 n"]
 Sides = tuple[Halves, Float[Array, "2"]]
@@ -185,16 +184,13 @@ class _Iterated(NamedTuple):
 
 
 def _gmres(matrix: Saddle, rhs: Sides, rtol: float, cycles: Int[Array, ""]) -> _Iterated:
-    """JAX's own, since unlike Lineax's it can stop within a cycle, and most solves do."""
     (flat, unravel), precondition = ravel_pytree(rhs), matrix.preconditioner()
     size = jnp.maximum(jnp.abs(flat).max(), jnp.finfo(flat.dtype).tiny)
 
-    @jax.jit
     def product(v: Array) -> Array:
         return ravel_pytree(matrix.times(precondition(unravel(v))))[0]
 
-    gmres = functools.partial(jax.scipy.sparse.linalg.gmres, solve_method="incremental")
-    found = gmres(product, flat / size, tol=rtol, restart=CYCLE, maxiter=cast(int, cycles))[0]
+    found = gmres(product, flat / size, rtol, cycles)
     solved = jnp.linalg.norm(product(found) - flat / size) <= 2 * rtol * jnp.linalg.norm(
         flat / size
     )

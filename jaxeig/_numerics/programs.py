@@ -185,10 +185,10 @@ def _share_of_mappings() -> float:
 
 
 def _make_room() -> None:
-    share = _share_of_mappings()
-    kept = 0 if share > _FULL else max(len(_programs) // 2, _FEWEST_PROGRAMS)
-    if share > _CROWDED and len(_programs) > kept:
-        _keep_the_newest(kept)
+    """The crowd may be the user's own programs, so a slow collection waits for a whole half."""
+    share, half = _share_of_mappings(), len(_programs) // 2
+    if share > _FULL or (share > _CROWDED and half >= _FEWEST_PROGRAMS):
+        _keep_the_newest(0 if share > _FULL else half)
         gc.collect()
 
 

@@ -6,6 +6,9 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+import jax.core
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from jax.sharding import AxisType, PartitionSpec
 
 from .versions import made_varying, varying_axes
@@ -38,16 +41,17 @@ def unchecked(function: Callable[..., T], *arguments: Any) -> T:
     varying = tuple(sorted(set().union(*map(varying_axes, jax.tree.leaves(arrays)))))
     if not varying:
         return function(*arguments)
+    arrays = jax.tree.map(lambda array: _unmark.bind(jax.lax.stop_gradient(array)), arrays)
+    return made_varying(function(*eqx.combine(arrays, static)), varying)
 
-    def untracked(arrays: Any) -> T:
-        arrays = jax.tree.map(lambda a: jax.lax.select(True, a, a), arrays)  # this drops the marks
-        return function(*eqx.combine(arrays, static))
 
-    output = jax.shard_map(
-        untracked,
-        in_specs=PartitionSpec(),
-        out_specs=PartitionSpec(),
-        axis_names=set(jax.sharding.get_abstract_mesh().manual_axes),
-        check_vma=False,
-    )(arrays)
-    return made_varying(output, varying)
+# The identity, to a type that does not vary. That is harmless without collectives or derivatives.
+_unmark = Primitive("jaxeig_unmark")
+_unmark.def_impl(lambda array: array)
+_unmark.def_abstract_eval(
+    lambda kind: jax.core.ShapedArray(
+        kind.shape, kind.dtype, kind.weak_type, sharding=kind.sharding
+    )
+)
+mlir.register_lowering(_unmark, lambda _, array: [array])
+batching.primitive_batchers[_unmark] = lambda arrays, axes: (_unmark.bind(*arrays), axes[0])

@@ -25,7 +25,7 @@ import numpy as np
 MOST_BYTES = 2**28
 _ENDING = ".program"
 _DIGEST_BYTES = 32
-_LIBRARIES = ("jax", "jaxlib", "equinox", "lineax", "numpy")
+_LIBRARIES = ("jax", "jaxlib", "equinox", "numpy")
 
 _folder: ContextVar[Path | None] = ContextVar("folder", default=None)
 

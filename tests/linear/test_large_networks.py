@@ -316,9 +316,7 @@ def test_a_hessian_shares_its_factorisations(fills):
 def test_an_exported_program_needs_no_host(n):
     network = seeded(networks.roads, n)
     function = jax.jit(lambda indices, values: value_and_gradient(indices, values, dim=n))
-    # Lineax's GMRES calls a LAPACK routine that JAX does not yet promise to keep.
-    unchecked = [jax.export.DisabledSafetyCheck.custom_call("lapack_dormqr_ffi")] * (n > 1024)
-    exported = jax.export.export(function, disabled_checks=unchecked)(*network[:2])
+    exported = jax.export.export(function)(*network[:2])
     value, gradient = exported.call(*network[:2])
     values, vectors = np.linalg.eigh(as_matrix(network))
     np.testing.assert_allclose(value, values[-1], rtol=1e-12)

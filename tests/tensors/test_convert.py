@@ -71,7 +71,7 @@ def test_xgi():
 
 
 def test_no_other_library_is_imported():
-    others = {"networkx", "xgi", "pyttb", "sparse", "pandas", "pyarrow", "optax", "lineax"}
+    others = {"networkx", "xgi", "pyttb", "sparse", "pandas", "pyarrow", "optax"}
     code = f"import sys, jaxeig._cli; assert not {others} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
