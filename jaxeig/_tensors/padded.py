@@ -4,7 +4,6 @@ Padding adds isolated nodes and terms of zero. It needs concrete values, and whi
 it also finds the blocks.
 """
 
-import copy
 import math
 from typing import Any, TypeVar
 
@@ -111,9 +110,9 @@ def _standard(size: int, least: int, coarse: int) -> int:
 
 def _with(module: T, **fields: Any) -> T:
     """A copy with these fields replaced, static ones too."""
-    module = copy.copy(module)
-    vars(module).update(fields)
-    return module
+    copy = object.__new__(type(module))  # Equinox would keep one from `copy.copy` alive for good
+    vars(copy).update(vars(module), **fields)
+    return copy
 
 
 def _marked(base: Solvable, labels: np.ndarray, known: Any, apart: Any) -> PaddedTensor:

@@ -74,6 +74,18 @@ def test_networks_of_similar_size_share_programs_whatever_their_labels():
     assert not names
 
 
+def test_nothing_of_a_network_outlives_its_call():
+    def live_after(sizes):
+        for n in sizes:
+            graph = nx.wheel_graph(n)
+            jaxeig.centrality(graph)
+            dominant_eigenvalue(jaxeig.add_diagonal(nx.to_scipy_sparse_array(graph), -100.0))
+        gc.collect()
+        return len(jax.live_arrays()), sum(type(o) is SparseTensor for o in gc.get_objects())
+
+    assert live_after([40, 41]) == live_after(range(42, 50))
+
+
 def assert_agree(eager, jitted):
     assert RESULTS[eager.result] == RESULTS[jitted.result]
     assert not (eager.lower > jitted.upper or jitted.lower > eager.upper)

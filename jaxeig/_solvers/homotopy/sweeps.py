@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._bracket import plain_bracket
@@ -59,8 +60,8 @@ def sweep_largest(
 def may_blur(problem: Problem, rtol: float) -> bool:
     """Whether a row could have so many terms that their rounding bound alone exceeds `rtol`."""
     tensor, eps = problem.tensor, float(jnp.finfo(problem.diagonal.dtype).eps)
-    longest = max(leaf.size for leaf in jax.tree.leaves(tensor)) if tensor.tags().listed else 0
-    return longest * eps > rtol
+    longest = max(np.size(leaf) for leaf in jax.tree.leaves(tensor) or [0])
+    return longest * eps > rtol and tensor.tags().listed
 
 
 def sharpened(
