@@ -18,6 +18,7 @@ _NUMBERS = {
     decimal: _NUMBER.replace("D", f"[{decimal}]").replace("G", f"[{group}]")
     for decimal, group in (".,", ",.")
 }
+SHEET_ERRORS = "#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"
 _PIECE = 2**16  # bytes that are searched at a time, so that the copy stays in the cache
 _MINUS, _SPACERS = "\u2212", "[ \u202f'\u2019]"
 
@@ -121,7 +122,7 @@ class Cells:
             return None
         if matches(self.text, r"^(0|-?[1-9]\d{0,17})$").all():
             return to_numpy(self.text.cast(pa.int64()))
-        spelled = matches(self.text, r"^-?(0|[1-9]\d*)(\.0*|\.\d+[eE]\+\d\d)?$").all()
+        spelled = matches(self.text, r"^-?(0|[1-9]\d*)(\.0*|(\.\d+)?[eE]\+\d\d)?$").all()
         return self.plain.astype(np.int64) if spelled and abs(self.plain).max() < 2**53 else None
 
     def numbers(self, decimal: str | None) -> np.ndarray:

@@ -10,7 +10,7 @@ from .._tensors.edges import Incidences, Labels, of_slots
 from .cells import Cells, pc
 from .columns import Columns
 from .declarations import Declared
-from .labels import numbered
+from .labels import numbered, question_strays
 from .names import names_in
 from .network import hypergraph
 from .options import Loaded, Options, doubt
@@ -86,6 +86,8 @@ def _question_labels(columns: Columns, sizes: np.ndarray, labels: list[Hashable]
             f"numbers such as {fractions[0]} are read as labels, since the table "
             "is not a square matrix. Confirm that with --format edges"
         )
+    else:
+        question_strays(labels, "edges")
 
 
 def _fractions(labels: list[Any]) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from .cells import Cells, is_number, matches, may_hold, pc, strings, taken, to_numpy
+from .cells import SHEET_ERRORS, Cells, is_number, matches, may_hold, pc, strings, taken, to_numpy
 from .text import Line, find_delimiter, split_fields
 
 _SAMPLE = 500  # lines from which the delimiter is told
@@ -175,6 +175,7 @@ def _split(lines: Any, numbers: np.ndarray, delimiter: str | None) -> Table:
 def _without_tagged_comments(table: Table, tagged: np.ndarray) -> Table:
     later = table.without(first=1).fields().text
     tags = pc.unique(later.filter(pc.starts_with(later, "#")))
+    tags = pa.concat_arrays([tags, strings(SHEET_ERRORS)])
     rows = table[tagged]
     fields = rows.fields()
     edges = fields.lines[to_numpy(pc.is_in(fields.text, tags))]

@@ -95,6 +95,12 @@ def test_lists(load, text, options, matrix, labels):
     assert_is(load("t.txt", text, **options), matrix, tuple(labels))
 
 
+def test_a_node_that_r_spells_with_an_exponent_is_the_same_node(load):
+    assert_is(
+        load("t.csv", "from,to\n1e+05,7\n7,100000\n", directed=True), [[0, 1], [1, 0]], (7, 100_000)
+    )
+
+
 def test_konects_two_sets_are_numbered_apart(load):
     graph = load("out.shops", "% bip posweighted\n1 1 3\n2 1 7\n")
     assert_is(graph, [[0, 0, 3], [0, 0, 7], [3, 7, 0]], ("left 1", "left 2", "right 1"))
@@ -111,9 +117,13 @@ def test_konects_two_sets_are_numbered_apart(load):
         ("a,b,1\nb,c,2\nc,d,3\nd,a,4\n", "like row numbers", {"columns": [1, 2]}),
         ("1,a,b\n2,b,c\n", "column 1 is read as nodes.*--columns", {"columns": [2, 3]}),
         ("a,b,2020-01-31\nb,c,2020-01-31\n", "like dates", {"columns": [1, 2]}),
-        ("500 1 2 x\n520 2 3 x\n", "column 1 is read as nodes", {"columns": [2, 3]}),
+        ("500 1 2 x\n520 2 3 y\n540 1 3 z\n", "column 1 is read as nodes", {"columns": [2, 3]}),
         ("a b 1\nb a 2\n", "the other way.*--directed", {"directed": True}),
         ("a b\nb a\nb c\n", "the other way.*--directed", {"directed": False}),
+        ("source,target\na,b\nb,NA\n", "'NA' .* missing value", {"format": "edges"}),
+        ("source,target\n#REF!,b\nb,c\n", "'#REF!' .* missing value", {"format": "edges"}),
+        ("source,target\n-,-\n1,2\n2,3\n3,1\n", "'-' .* 3 of the 4 labels", {"format": "edges"}),
+        ("edge,node\ne,a\ne,NaN\n", "'NaN' .* missing value", {"format": "incidences"}),
         (",a,b,c\n", "only row", {"format": "edges"}),
         ("a:b\nb:c\n", "--delimiter", {"delimiter": ":"}),
     ],
@@ -153,7 +163,7 @@ def test_refusals(load, text, options, message):
 
 
 def test_max_size(load):
-    text = "a b\nb c\n" + " ".join(["a", *map(str, range(500))])
+    text = "a b\nb c\n" + " ".join(["a", *(f"n{k}" for k in range(500))])
     with pytest.raises(ValueError, match=r"Order 501 .*--max-size"):
         jaxeig.dominant_eigenvalue(load("t.txt", text))
     with pytest.warns(UserWarning, match="dropped 1 of 3 edges"):
