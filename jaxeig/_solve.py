@@ -4,6 +4,7 @@ Under a transformation the whole solve is one program. On concrete values the sa
 by stage, on a padded copy, and so compiles only what the input reaches.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ._checks import checked_guess, pose, prepare, raise_on_failure
 from ._derivatives.implicit import Options, implicit_pair, implicit_value
-from ._derivatives.left import Right, transposed_jacobian
+from ._derivatives.left import Right, transposed_jacobian, unless_out_of_range
 from ._derivatives.linearised import Frame
 from ._numerics.control import constant, select
 from ._numerics.programs import is_concrete, is_eager, jit, stage
@@ -95,12 +96,13 @@ def left_eigenvector(
     tensor = unlabelled(prepare(tensor))
     if tensor.symmetric:
         return _solve(_as_distribution, tensor, solver, initial, throw)
-    if tensor.order == 2:
-        matrix = transposed_jacobian(tensor, None)
-        return _solve(_as_distribution, matrix, solver, initial, throw, culprit=tensor)
-    right = _solve(_as_right, tensor, solver, initial, throw)
-    left = _solve(_as_distribution, transposed_jacobian(tensor, right), solver, None, throw, tensor)
-    return jnp.where(right.found, left, jnp.nan)
+    right = None if tensor.order == 2 else _solve(_as_right, tensor, solver, initial, throw)
+    matrix, lost = transposed_jacobian(tensor, right)
+    review = functools.partial(unless_out_of_range, lost, tensor.order)
+    left = _solve(
+        _as_distribution, matrix, solver, None if right else initial, throw, tensor, review
+    )
+    return jnp.where(right.found, left, jnp.nan) if right else left
 
 
 def _solve(
@@ -110,6 +112,7 @@ def _solve(
     initial: Any,
     throw: bool,
     culprit: Solvable | None = None,
+    review: Callable[[Answer], Answer] = lambda answer: answer,
 ) -> T:
     """A failure's message names an entry of the `culprit`, which is the tensor unless given."""
     if not isinstance(solver, AbstractSolver):
@@ -123,6 +126,7 @@ def _solve(
         answer = find_answer(standard, solver, extended(initial, standard.dim))
     else:
         answer = _find_answer_whole(fixed, solver, initial)
+    answer = review(answer)
     if throw:  # every output depends on the answer, so the check stays in a gradient's program
         answer = raise_on_failure(answer, answer.result, constant(culprit or fixed))
     if eager and is_concrete(tensor):  # nothing is being differentiated
@@ -175,7 +179,7 @@ def _as_distribution(tensor: Any, order: int, answer: Answer, options: Options) 
 def _as_right(tensor: Any, order: int, answer: Answer, options: Options) -> Right:
     mantissa = implicit_pair(tensor, answer, options=options, vector=True).mantissa
     x = Wide(jnp.where(answer.core, mantissa, 1), jnp.where(answer.core, answer.x.exponent, 0))
-    return Right(x, answer.core, answer.result == RESULTS.successful)
+    return Right(x, answer.excess, answer.core, answer.result == RESULTS.successful)
 
 
 @jit

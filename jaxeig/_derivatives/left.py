@@ -6,6 +6,8 @@ With F the coupling, w is a null vector of the transposed Jacobian of `F(x) - (�
 
 For a matrix, N is the matrix itself. Solving that as an eigenproblem of its own makes every
 component as accurate as x's are, which the adjoint does only for those of w x^{m-1}.
+
+N holds ratios of x's components, so it can leave the range of floats though the tensor does not.
 """
 
 import functools
@@ -17,20 +19,25 @@ from jaxtyping import Array, Bool
 
 from .._numerics.graph import Blocks, Mask, node_numbers, take
 from .._numerics.programs import jit
-from .._numerics.wide import Wide, scale_entries
+from .._numerics.wide import ZERO_EXPONENT, Wide, exponent_of, ldexp
+from .._solution import RESULTS, Answer
 from .._tensors.adjusted import AdjustedTensor
-from .._tensors.base import AbstractTensor, Vector
+from .._tensors.base import AbstractTensor, Exponents, Vector
 from .._tensors.dense import DenseTensor
+from .._tensors.entries import AbstractEntryTensor
 from .._tensors.slabs import Slab
 from .._tensors.solvable import Solvable
 from .._tensors.sparse import SparseTensor
 from .._tensors.terms import AbstractTermTensor
+
+_HEADROOM = 24  # binary places kept below the greatest float, for sums and cotangents
 
 
 class Right(NamedTuple):
     """The right vector on the dominant block, and 1 elsewhere."""
 
     x: Wide
+    excess: Vector
     core: Mask
     found: Bool[Array, ""]
 
@@ -63,53 +70,107 @@ class _Transposed(AbstractTensor):
         return jnp.where(inside, sums / (degree * jnp.where(inside, self.x, 1) ** (degree - 1)), 0)
 
 
+class Lost(NamedTuple):
+    """Entries of N that may have lost terms to underflow, each less than 2**exponent."""
+
+    rows: Array | None  # or any row
+    columns: Array
+    exponents: Exponents
+
+
 @jit
-def transposed_jacobian(tensor: Solvable, right: Right | None) -> AbstractTensor:
-    """Nᵀ. Above order 2 it keeps to the dominant block, and the other nodes are set below it."""
+def transposed_jacobian(tensor: Solvable, right: Right | None) -> tuple[AbstractTensor, Lost]:
+    """A multiple of Nᵀ. Above order 2 it keeps to the dominant block, with the others set below."""
     diagonal, nodes, degree = tensor.diagonal(), node_numbers(tensor.dim), tensor.order - 1
     x, core, blocks = Wide.of(jnp.ones_like(diagonal)), nodes >= 0, Blocks.single(tensor.dim)
+    info, unit = jnp.finfo(diagonal.dtype), jnp.int32(0)
     if right is not None:
         x, core = right.x, right.core
         blocks = Blocks(jnp.where(core, core.argmax(), nodes).astype(jnp.int32))
         size = jax.lax.stop_gradient(jnp.abs(diagonal).max())
-        diagonal = jnp.where(
-            core, diagonal, -2 * size - (size == 0) * float(jnp.finfo(size.dtype).tiny)
-        )
+        diagonal = jnp.where(core, diagonal, -2 * size - (size == 0) * float(info.tiny))
+        excess = jnp.where(core, right.excess, 0).max()
+        unit = jnp.maximum(exponent_of(excess), exponent_of(size) - info.maxexp + _HEADROOM)
+        unit = jnp.where(excess >= info.tiny, unit, 0)
 
     base, scale = tensor, jnp.ones_like(diagonal)
     while isinstance(base, AdjustedTensor):
         base, scale = base.base, scale if base.scale is None else scale * base.scale
     if not isinstance(base, DenseTensor | AbstractTermTensor):
-        return _Transposed(tensor, jnp.where(core, x.to_float(), 0), diagonal)
+        lost = info.minexp - (degree - 1) * (x.exponent - blocks.max(x.exponent))
+        lost = Lost(None, nodes, jnp.where(core & (core.sum() > 1), lost, ZERO_EXPONENT))
+        return _Transposed(tensor, jnp.where(core, x.to_float(), 0), diagonal), lost
 
-    leading = jnp.zeros_like(x.exponent)
-    if right is not None:
-        leading = jnp.where(core & (blocks.sizes() > 1), base.leading_exponents(x, blocks), 0)
+    by_row = _split(scale, -unit)
+    by_column = Wide(1 / (degree * x.mantissa ** (degree - 1)), -degree * x.exponent)
+    diagonal = ldexp(diagonal, -unit)
     if isinstance(base, DenseTensor):
-        rows, columns, values = (
-            nodes[:, None],
-            nodes[None],
-            _dense_jacobian(base, x, blocks, leading),
-        )
+        values, flushed = _dense_entries(base, x, blocks, by_row, by_column)
+        matrix, rows, columns = DenseTensor(values.T + jnp.diag(diagonal)), nodes[:, None], nodes
     else:
-        entries = base.jacobian(x, blocks, leading)
-        rows, values = jnp.broadcast_to(entries.links.rows, entries.values.shape), entries.values
-        columns = jnp.where(base.sources() == -1, rows, base.sources())
-    values *= take(scale, rows) / (degree * take(x.mantissa, columns) ** (degree - 1))
-    if right is not None:
-        values = scale_entries(values, take(leading, rows) - degree * take(x.exponent, columns), 3)
-    if isinstance(base, DenseTensor):
-        return DenseTensor(values.T + jnp.diag(diagonal))
-    indices = jnp.stack([jnp.append(ends.ravel(), nodes) for ends in (columns, rows)], axis=1)
-    return SparseTensor(indices, jnp.append(values.ravel(), diagonal), tensor.dim)
+        slopes, columns = base.monomial_slopes(x), base.sources()
+        rows = jnp.broadcast_to(base.links(blocks).rows, columns.shape)
+        if not isinstance(base, AbstractEntryTensor):  # in which -1 is a fault, and not padding
+            columns = jnp.where(columns == -1, rows, columns)
+        factors = _split(base.within(blocks)), slopes, _at(by_row, rows), _at(by_column, columns)
+        values, flushed = _product(*factors)
+        indices = jnp.stack([jnp.append(ends.ravel(), nodes) for ends in (columns, rows)], axis=1)
+        matrix = SparseTensor(indices, jnp.append(values.ravel(), diagonal), tensor.dim)
+    return matrix, Lost(rows, columns, jnp.where(flushed, info.minexp, ZERO_EXPONENT))
 
 
-def _dense_jacobian(tensor: DenseTensor, x: Wide, blocks: Blocks, leading: Array) -> Array:
-    """Of the scaled coupling in the mantissa."""
-    if tensor.order == 2:
-        return tensor.link_weights()
-    slab, axes = Slab(tensor.entries, 0), set(range(1, tensor.order))
-    terms = functools.reduce(
-        jnp.multiply, slab.along(x.mantissa)[1:], slab.scaled(x, blocks, leading)
-    )
-    return sum(terms.sum(tuple(axes - {axis})) for axis in axes) / x.mantissa[None]
+@jit
+def unless_out_of_range(lost: Lost, order: int, answer: Answer) -> Answer:
+    """Fail the solve of Nᵀ if an entry overflowed, or if a lost one would have shown in its row."""
+    w = jnp.where(answer.x.mantissa > 0, answer.x.exponent, ZERO_EXPONENT)
+    missed = lost.exponents + (w.max() if lost.rows is None else take(w, lost.rows))
+    # A change to one row's diagonal is as much a change to all the others', so the least is spared.
+    excess = answer.excess
+    second = excess.at[excess.argmin()].set(jnp.finfo(excess.dtype).max).min()
+    visible = w + exponent_of(jnp.maximum(excess, second)) - jnp.finfo(excess.dtype).nmant
+    shows = missed > jnp.maximum(take(visible, lost.columns), ZERO_EXPONENT // 2)
+    amiss = (answer.result == RESULTS.successful) & shows.any()
+    amiss |= (answer.result == RESULTS.nonfinite_entry) & (order > 2)
+    return answer._replace(result=RESULTS.where(amiss, RESULTS.precision_exhausted, answer.result))
+
+
+def _dense_entries(
+    tensor: DenseTensor, x: Wide, blocks: Blocks, by_row: Wide, by_column: Wide
+) -> tuple[Array, Mask]:
+    slab, axes = Slab(tensor.entries, 0), range(1, tensor.order)
+
+    def along(numbers: Wide, axis: int) -> Wide:
+        return Wide(*(slab.along(part)[axis] for part in numbers))
+
+    def through(axis: int) -> tuple[Array, Mask]:
+        others = tuple(other for other in axes if other != axis)
+        own = along(by_column, axis)
+        own = own._replace(exponent=own.exponent + along(x, axis).exponent)
+        terms, flushed = _product(
+            _split(slab.within(blocks)), along(by_row, 0), own, *(along(x, k) for k in others)
+        )
+        return terms.sum(others), flushed.any(others)
+
+    values, flushed = zip(*map(through, axes), strict=True)
+    return functools.reduce(jnp.add, values), functools.reduce(jnp.logical_or, flushed)
+
+
+def _split(numbers: Array, exponent: Array | int = 0) -> Wide:
+    """As `Wide.of`, but a zero keeps its derivative, and a fault its sign."""
+    own = exponent_of(numbers)
+    own = jnp.where(own == ZERO_EXPONENT, 0, own)
+    return Wide(ldexp(numbers, -own), own + exponent)
+
+
+def _at(numbers: Wide, places: Array) -> Wide:
+    return Wide(*(take(part, places) for part in numbers))
+
+
+def _product(*factors: Wide) -> tuple[Array, Mask]:
+    """As floats, and where those underflowed. No partial product can leave the range."""
+    mantissa = functools.reduce(jnp.multiply, [factor.mantissa for factor in factors])
+    exponent = functools.reduce(jnp.add, [factor.exponent for factor in factors])
+    info, positive = jnp.finfo(mantissa.dtype), mantissa > 0
+    capped = jnp.minimum(exponent, info.maxexp - _HEADROOM)  # so a zero's derivative is finite
+    values = ldexp(mantissa, jnp.where(positive, exponent, jnp.where(mantissa == 0, capped, 0)))
+    return values, positive & (values < info.tiny)

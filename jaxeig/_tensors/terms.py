@@ -121,11 +121,12 @@ class AbstractTermTensor(AbstractExplicitTensor):
             underflow=(count + 1) * safe_minimum(dtype),
         )
 
-    def _within(self, blocks: Blocks) -> Terms:
+    def within(self, blocks: Blocks) -> Terms:
+        """The coefficients, with zeros between blocks."""
         return jnp.where(self._inside(blocks), self.coefficients(), 0)
 
     def leading_exponents(self, x: Wide, blocks: Blocks) -> Exponents:
-        sizes = exponent_of(self._within(blocks)) + self._monomials(x).exponent
+        sizes = exponent_of(self.within(blocks)) + self._monomials(x).exponent
         return jnp.full(self.dim, ZERO_EXPONENT, jnp.int32).at[self._rows()].max(sizes)
 
     def _scaled_terms(
@@ -133,7 +134,7 @@ class AbstractTermTensor(AbstractExplicitTensor):
     ) -> Terms:
         monomials = self._monomials(x, nudge)
         exponent = monomials.exponent - take(leading, self._rows())
-        return scale_entries(self._within(blocks), exponent, self.order) * monomials.mantissa
+        return scale_entries(self.within(blocks), exponent, self.order) * monomials.mantissa
 
     def element_terms(
         self, x: Wide, blocks: Blocks, leading: Exponents, log_change: Float[Array, "places count"]
@@ -152,13 +153,19 @@ class AbstractTermTensor(AbstractExplicitTensor):
         return Wide(accurate_sums(terms, self._add, lambda v: take(v, self._rows())), leading)
 
     def links(self, blocks: Blocks) -> Links:
-        return Links(self._rows(), jnp.where((self._within(blocks) > 0)[None], self.sources(), -1))
+        return Links(self._rows(), jnp.where((self.within(blocks) > 0)[None], self.sources(), -1))
 
     def jacobian(self, x: Wide, blocks: Blocks, leading: Exponents) -> Entries:
         # No term has two nodes in one place, so one tangent a place finds every entry.
         terms = functools.partial(self._scaled_terms, x, blocks, leading)
         by_place = jnp.moveaxis(jax.jacfwd(terms)(jnp.zeros(self._places, self.dtype)), -1, 0)
         return Entries(self.links(blocks), self._by_source(by_place), jnp.zeros_like(x.mantissa))
+
+    def monomial_slopes(self, x: Wide) -> Wide:
+        """Each monomial's derivative in the mantissa of each of its `sources`."""
+        monomials = jax.jacfwd(lambda nudge: tuple(self._monomials(x, nudge)), has_aux=True)
+        by_place, exponent = monomials(jnp.zeros(self._places, self.dtype))
+        return Wide(self._by_source(jnp.moveaxis(by_place, -1, 0)), exponent)
 
 
 def nudged(columns: list[Array], nudge: Places | None) -> list[Array]:

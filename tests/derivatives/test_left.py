@@ -64,6 +64,32 @@ def test_every_component_matches_mpmath(order, kind):
     np.testing.assert_allclose(left_eigenvector(kind(steep_chain(order))), truth, rtol=1e-10)
 
 
+def lopsided(weak, strong):
+    """With r = weak / strong near 0, x is (1, r, 1) and w is (r, 1, r)."""
+    tensor = np.zeros((7, 7, 7))
+    tensor[0, 2, 2] = tensor[0, 1, 2] = tensor[2, 0, 0] = strong
+    tensor[1, 0, 1] = weak
+    return tensor
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse_of])
+@pytest.mark.parametrize(("weak", "strong"), [(1e-200, 1), (1e150, 1e250), (1e-300, 1e-100)])
+def test_neighbours_that_lie_hundreds_of_decades_apart(kind, weak, strong):
+    truth = np.array([weak / strong, 1, weak / strong, 0, 0, 0, 0])
+    np.testing.assert_allclose(left_eigenvector(kind(lopsided(weak, strong))), truth, rtol=1e-10)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse_of])
+def test_a_jacobian_beyond_the_range_of_floats_is_a_failure(kind):
+    with pytest.raises(RuntimeError, match="range of the dtype"):
+        left_eigenvector(kind(lopsided(1e-250, 1e100)))
+    # Entry (1, 0) is 1e-350 when scaled, and all that feeds node 0, which gives 1e300 to node 2.
+    matrix = np.zeros((7, 7))
+    matrix[1, 0], matrix[1, 1], matrix[0, 2] = 1e-150, 1e200, 1e300
+    with pytest.raises(RuntimeError, match="range of the dtype"):
+        left_eigenvector(jaxeig.scale_rows(kind(matrix), np.array([1, 1e-200, 1, 1, 1, 1, 1])))
+
+
 @pytest.mark.slow
 def test_hypergraphs_with_scaled_rows():
     edges, weights = [([0, 1], [2]), ([2], [0, 1]), ([1, 2], [0, 3]), ([3], [1])], [1.0, 2, 3, 4]
@@ -112,3 +138,12 @@ def test_derivatives_and_bad_members_under_vmap(order):
 def test_a_fault_is_named_as_it_was_given():
     with pytest.raises(ValueError, match=r"entry \(0, 1\) is -1"):
         left_eigenvector(np.eye(7) - np.eye(7, k=1))
+
+
+@pytest.mark.slow
+def test_a_traced_index_out_of_range_is_a_failure():
+    @jax.jit
+    def left(indices):
+        return left_eigenvector(jaxeig.SparseTensor(indices, np.ones(3), 2), throw=False)
+
+    assert np.isnan(left(np.array([[0, 1], [1, 0], [1, -1]]))).all()
