@@ -18,7 +18,6 @@ _NUMBERS = {
     decimal: _NUMBER.replace("D", f"[{decimal}]").replace("G", f"[{group}]")
     for decimal, group in (".,", ",.")
 }
-SHEET_ERRORS = "#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"
 _PIECE = 2**16  # bytes that are searched at a time, so that the copy stays in the cache
 _MINUS, _SPACERS = "\u2212", "[ \u202f'\u2019]"
 

@@ -1,8 +1,6 @@
 """Edge lists: one edge a row, with its nodes and perhaps a weight."""
 
-import re
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 
@@ -10,20 +8,18 @@ from .._tensors.edges import Incidences, Labels, of_slots
 from .cells import Cells, pc
 from .columns import Columns
 from .declarations import Declared
-from .labels import numbered, question_strays
+from .labels import numbered
 from .names import names_in
 from .network import hypergraph
 from .options import Loaded, Options, doubt
 from .table import Table
-
-_FRACTION = re.compile(r"[-+]?\d*[.,]\d+([eE][-+]?\d+)?")
 
 
 def edge_list(rows: Table, columns: Columns, declared: Declared, options: Options) -> Loaded:
     cells, sizes = _nodes(rows, columns)
     labels, numbers = _two_sets(rows, columns) if declared.bipartite else numbered(cells)
     if options.format == "table" and options.columns is None:
-        _question_labels(columns, sizes, labels)
+        _question_shape(columns, sizes)
     del cells
     directed = options.directed
     if directed is None:
@@ -76,22 +72,11 @@ def _two_sets(rows: Table, columns: Columns) -> tuple[list[Hashable], np.ndarray
     return labels, np.stack([first, second + len(left)], axis=1).ravel()
 
 
-def _question_labels(columns: Columns, sizes: np.ndarray, labels: list[Hashable]) -> None:
+def _question_shape(columns: Columns, sizes: np.ndarray) -> None:
     if sizes.max() == 1:
         doubt("every row is read as one node. Give --delimiter, or confirm with --format edges")
     elif len(sizes) == 1 and columns.header is None:
         doubt("its only row is read as an edge. Confirm that with --format edges")
-    elif isinstance(labels[0], str) and (fractions := _fractions(labels)):
-        doubt(
-            f"numbers such as {fractions[0]} are read as labels, since the table "
-            "is not a square matrix. Confirm that with --format edges"
-        )
-    else:
-        question_strays(labels, "edges")
-
-
-def _fractions(labels: list[Any]) -> list[str]:
-    return [label for label in labels if not label[0].isalpha() and _FRACTION.fullmatch(label)]
 
 
 def _weights(rows: Table, place: int, edges: Incidences, options: Options) -> np.ndarray:

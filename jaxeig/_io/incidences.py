@@ -5,7 +5,7 @@ import numpy as np
 from .._tensors.edges import Labels, of_slots
 from .cells import Cells, matches
 from .columns import Columns, place_of, with_row_names
-from .labels import numbered, question_strays
+from .labels import numbered
 from .names import EDGE, MEMBER, WEIGHT, names_in, places_of
 from .network import hypergraph
 from .options import Loaded, Options
@@ -17,8 +17,6 @@ def incidence_list(header: Row | None, rows: Table, options: Options) -> Loaded:
     names = names_in(header) if header else []
     places = _edge_and_node(header, rows, options)
     (edges, owners), (labels, nodes) = (numbered(_filled(rows, k)) for k in places)
-    if options.format == "table":
-        question_strays(labels, "incidences")
     weight = next((k for k in places_of(WEIGHT, names) if k not in places), None)
     if isinstance(options.weight, str):
         weight = place_of(options.weight, header, rows)

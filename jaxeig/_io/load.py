@@ -13,6 +13,7 @@ import numpy as np
 
 from .._tensors.base import AbstractTensor
 from .options import Loaded, Options, doubts
+from .strays import question_strays
 
 # The module that reads each format. It is imported when a file needs it.
 READERS = {
@@ -81,6 +82,8 @@ def read(path: Path, options: Options) -> Loaded:
         format = options.format or _format_of(path)
         reader = importlib.import_module(f".{READERS[format]}", __package__)
         loaded = reader.read(path, options._replace(format=format))
+        if READERS[format] == "tables" and options.format in (None, "table"):
+            question_strays(loaded)
     for message in messages:
         warnings.warn(f"{path}: {message}.", stacklevel=3)
     return loaded

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from .cells import SHEET_ERRORS, Cells, is_number, matches, may_hold, pc, strings, taken, to_numpy
+from .cells import Cells, is_number, matches, may_hold, pc, strings, taken, to_numpy
+from .strays import SHEET_ERRORS
 from .text import Line, find_delimiter, split_fields
 
 _SAMPLE = 500  # lines from which the delimiter is told

@@ -135,6 +135,15 @@ def test_a_doubt_names_the_option_that_settles_it(load, text, message, settled):
 
 
 @pytest.mark.parametrize(
+    ("name", "options"), [("t.edges", {}), ("out.t", {}), ("t.csv", {"columns": [1, 2]})]
+)
+def test_a_stray_label_is_doubted_however_the_list_is_recognised(load, name, options):
+    with pytest.warns(UserWarning, match="'NA' .* missing value.*--format edges"):
+        load(name, "a b\nb NA\nc a\n", **options)
+    assert "NA" in load(name, "a b\nb NA\nc a\n", format="edges", **options).labels
+
+
+@pytest.mark.parametrize(
     ("text", "options", "message"),
     [
         ("0 3 1\n3 0 7\n2 7 0\n", {}, "--format matrix"),
