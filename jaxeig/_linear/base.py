@@ -11,6 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .._numerics.graph import Blocks, Mask
 from .operators import Map, Operator, Vector
 
+CYCLE = 20  # the products in a cycle of GMRES
+
 
 class Border(NamedTuple):
     """One more unknown s and one more equation a block: M v + column * s = rhs, weights · v = 0.

@@ -11,9 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .._numerics.control import select, when
 from .._numerics.graph import Blocks, Mask, node_numbers
 from . import band
-from .base import AbstractLinearSolver, Border, Solved, SolvedBordered, shift_for
+from .base import CYCLE, AbstractLinearSolver, Border, Solved, SolvedBordered, shift_for
 from .dense import DenseLU
-from .host.saddle import CYCLE
 from .operators import Map, Operator, Vector, pinned, transposed
 
 STORABLE = 1024  # up to this many nodes a dense factorisation, which cannot stall, is affordable

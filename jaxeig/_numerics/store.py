@@ -22,6 +22,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .versions import with_fresh_types
+
 MOST_BYTES = 2**28
 _ENDING = ".program"
 _DIGEST_BYTES = 32
@@ -56,7 +58,7 @@ def kept(jitted: Any, arrays: list[Any], description: Any) -> Callable:
             program = deserialize_and_load(code, *trees, execution_devices=devices)
             with contextlib.suppress(OSError):
                 path.touch()
-            return lambda arrays: jax.tree.map(_renewed, program(arrays))
+            return lambda arrays: with_fresh_types(program(arrays))
     program = jitted.lower(arrays).compile()
     with contextlib.suppress(Exception):
         # Equinox's modules survive pickling, but the structures of their trees do not.
@@ -64,11 +66,6 @@ def kept(jitted: Any, arrays: list[Any], description: Any) -> Callable:
         _write(path, pickle.dumps([code, *(t.unflatten([0] * t.num_leaves) for t in trees)]))
         _drop_the_oldest(folder)
     return program
-
-
-def _renewed(array: jax.Array) -> jax.Array:
-    """A stored program's outputs have unpickled types, which JAX 0.12 takes for different ones."""
-    return jax.device_put(np.asarray(array))
 
 
 @functools.cache

@@ -7,6 +7,7 @@ import jax
 import jax.core
 import jax.experimental
 import jax.extend.core
+import numpy as np
 from jax.interpreters import mlir
 
 
@@ -29,3 +30,10 @@ def varying_axes(array: Any) -> frozenset:
 def made_varying(tree: Any, axes: tuple) -> Any:
     lax: Any = jax.lax
     return lax.pcast(tree, axes, to="varying") if hasattr(lax, "pcast") else lax.pvary(tree, axes)
+
+
+def with_fresh_types(tree: Any) -> Any:
+    """A stored program's outputs have unpickled types, which newer JAX takes for different ones."""
+    if jax.__version_info__ < (0, 11):
+        return tree
+    return jax.tree.map(lambda array: jax.device_put(np.asarray(array)), tree)

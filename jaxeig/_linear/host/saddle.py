@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
+from ..base import CYCLE
 from .factors import Factors, minimum_degree
 from .fill import Cost, estimate, undirected
 
-CYCLE, MOST_CYCLES = 20, 100  # the products in a cycle of GMRES, and the cycles in a solve
+MOST_CYCLES = 100  # of GMRES, in one solve
 _WORK_A_PRODUCT = 450  # in the estimate's flops, for each entry of the network
 
 
