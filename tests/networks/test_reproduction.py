@@ -11,6 +11,7 @@ from helpers import (
     contraction,
     exact_eigenvalue,
     hypergraph_tensor,
+    sparse_of,
 )
 
 import jaxeig
@@ -141,6 +142,38 @@ def test_second_derivatives_and_the_vectors():
 def test_bad_input_names_its_cause(gain, transitions, message):
     with pytest.raises(ValueError, match=message):
         reproduction_number(gain, transitions)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse_of])
+@pytest.mark.parametrize(
+    ("gains", "passing", "outflow", "truth"),
+    [
+        ({(0, 1): 1, (1, 0): 1, (2, 3): 1e-307}, {(3, 2): 1}, [1, 1, 10, 1], 1),
+        ({(0, 0): 1e-200, (1, 2): 1e100}, {(0, 1): 0.5}, [1, 1e-200, 1, 1], 1e-200),
+        ({(0, 1): 1e200}, {(1, 0): 1e-200}, [1, 1e200, 1, 1], 1e-200),
+        ({(0, 1): 1e-200, (1, 0): 1e200}, {}, [1e200, 1, 1, 1], 1e-100),
+    ],
+)
+@pytest.mark.slow
+def test_rates_at_the_ends_of_the_range_are_right_or_fail(kind, gains, passing, outflow, truth):
+    gain, transitions = np.zeros((4, 4)), -np.diag(np.array(outflow, float))
+    for array, entries in ((gain, gains), (transitions, passing)):
+        for index, value in entries.items():
+            array[index] = value
+    pair = reproduction_number(kind(gain), kind(transitions), throw=False)
+    if truth == 1 or pair.result == RESULTS.successful:  # in the first, what underflows is harmless
+        assert pair.lower <= truth <= pair.upper and pair.value == pytest.approx(truth, 1e-9, 0)
+    else:
+        assert pair.result == RESULTS.precision_exhausted
+
+
+def test_the_bracket_holds_from_a_start_that_is_far_too_high():
+    """The search starts at the greatest row's gain, which here lies on a cycle of no weight."""
+    rng, gain = np.random.default_rng(0), np.zeros((4, 4))
+    for own in 10 ** rng.uniform(-100, -80, 20):
+        gain[0, 0], gain[1, 2], gain[2, 1] = own, 1, 1e-210
+        pair = reproduction_number(gain, -1.0)
+        assert pair.lower <= own <= pair.upper
 
 
 def test_unstable_transitions_that_the_gain_never_reaches():

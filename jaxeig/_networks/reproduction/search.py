@@ -5,6 +5,7 @@ to be stable, and by convexity bounds the slope at every point nearer the root. 
 a little high, to be that anchor.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from ..._numerics.batches import unless
 from ..._numerics.control import select
 from ..._numerics.graph import Blocks
 from ..._numerics.programs import stage, while_running
-from ..._numerics.wide import Wide
+from ..._numerics.wide import Wide, safe_minimum
 from ..._solution import RESULTS, Answer, Counts
 from ..._solvers.base import Problem, by_precision
 from ..._solvers.homotopy import Homotopy
@@ -81,7 +82,7 @@ def find_root(splitting: Splitting, solver: Homotopy, initial: Vector | None) ->
         problem = pose(tensor, guess)[0]
         inspection = problem.inspection._replace(blocks=blocks, blocks_known=known, apart=None)
         answer = solver._solve(problem._replace(inspection=inspection))
-        state, reading, idle = _take_in(solver, state, answer, error)
+        state, reading, idle = _take_in(splitting, solver, state, problem.valid, answer, error)
         slope = unless(idle, state.slope, _slope, splitting, solver, state.root.value, answer)
         return _step(state, reading, slope, idle)
 
@@ -119,8 +120,9 @@ def _start(
         negative, RESULTS.negative_gain, RESULTS.where(problem.valid, validity, result)
     )
 
-    gained = (ratios(problem.tensor, Wide.of(ones), blocks).to_float() + problem.diagonal) / outflow
-    value = (gained / jnp.maximum(1 - passed, _LEAST_ROOM)).max() / _SHORT_OF
+    gained = ratios(problem.tensor, Wide.of(ones), blocks).to_float() + problem.diagonal
+    value = (gained / outflow / jnp.maximum(1 - passed, _LEAST_ROOM)).max() / _SHORT_OF
+    value = jnp.where((gained > 0).any(), _invertible(value), 0)
     zero, none, no = 0 * ones[0], jnp.int32(0), jnp.array(False)
     x = Wide(0 * ones, jnp.zeros(len(ones), jnp.int32))
     blank = Answer(zero, x, ones, ones < 0, ~no, zero, zero, validity, Counts(none, none, none))
@@ -139,23 +141,37 @@ def _start(
     return state, error
 
 
+def _invertible(value: Scalar) -> Scalar:
+    tiny = float(jnp.finfo(value.dtype).tiny)
+    return value.clip(2 * tiny, 1 / (2 * tiny))
+
+
+def _share(state: _State) -> Scalar:
+    return jnp.where(state.probing, 0, 1 / jnp.where(state.probing, 1, state.root.value))
+
+
 @stage
 def _next_tensor(splitting: Splitting, state: _State) -> tuple[Solvable, Vector, Bool[Array, ""]]:
     """With a guess, and whether it has the whole's blocks. An invalid guess idles the solver."""
-    share = jnp.where(state.probing, 0, 1 / jnp.where(state.probing, 1, state.root.value))
     guess = jnp.where(state.running, jnp.where(state.probing, 1, state.guess), -1)
-    return splitting.at(share), guess, ~(state.probing & state.running)
+    return splitting.at(_share(state)), guess, ~(state.probing & state.running)
 
 
 @stage
 def _take_in(
-    solver: Homotopy, state: _State, answer: Answer, error: Scalar
+    splitting: Splitting,
+    solver: Homotopy,
+    state: _State,
+    finite: Array,
+    answer: Answer,
+    error: Scalar,
 ) -> tuple[_State, _Reading, Bool[Array, ""]]:
     """Narrow the bracket, and say whether no Newton step is to follow."""
     root, (anchor, depth), dtype = state.root, state.anchor, error.dtype
     near = by_precision(solver.rtol and solver.rtol / 10, dtype, double=1e-12, single=1e-5)
     low, middle, high = jnp.log(jnp.stack([answer.lower, answer.value, answer.upper]).clip(0))
-    low, high = low - error, high + error
+    least_high = math.log(safe_minimum(dtype))  # the splitting's diagonal may have underflowed
+    low, high = low - error, jnp.maximum(high, least_high) + error
     reading = _Reading(low, middle, high, (jnp.abs(middle) <= near) | ((low <= 0) & (high >= 0)))
 
     # The root lies between the steps that the steepest slope and the flattest one would take.
@@ -165,8 +181,9 @@ def _take_in(
     least = jnp.where(low > 0, low, jnp.where(anchored, low / chords[0], -jnp.inf))
     most = jnp.where(high < 0, high, jnp.where(anchored, high / chords[1], jnp.inf))
     rounding = _OWN_ROUNDINGS * float(jnp.finfo(dtype).eps)
-    lower = jnp.fmax(root.lower, root.value * jnp.exp(least) * (1 - rounding))
-    upper = jnp.fmin(root.upper, root.value * jnp.exp(most) * (1 + rounding))
+    # A logarithm's rounding grows with its size.
+    lower = jnp.fmax(root.lower, root.value * jnp.exp(least - rounding * (1 + jnp.abs(least))))
+    upper = jnp.fmin(root.upper, root.value * jnp.exp(most + rounding * (1 + jnp.abs(most))))
     tight = (_FLATTEST * chords[0] >= state.slope) & (
         upper <= lower * (1 + solver._rtol(dtype) ** 0.5)
     )
@@ -178,6 +195,8 @@ def _take_in(
     )
     refuted = state.probing & ~stable & ((low >= 0) | (answer.result == RESULTS.successful))
     result = RESULTS.where(refuted, RESULTS.unstable_transitions, result)
+    sound = (finite & splitting.free_of_underflow(_share(state), answer)) | ~state.running
+    result = RESULTS.where(sound, result, RESULTS.precision_exhausted)
     counts = jax.tree.map(jnp.add, root.answer.counts, answer.counts)
     value = jnp.where(
         closed, jnp.clip(root.value * jnp.exp(middle / state.slope), lower, upper), root.value
@@ -231,7 +250,7 @@ def _step(state: _State, reading: _Reading, slope: Scalar, idle: Array) -> _Stat
     value = root.value * jnp.exp(step.clip(-state.reach, state.reach))
     far = jnp.abs(step) > state.reach
     moved = state._replace(
-        root=root._replace(value=jnp.maximum(value, root.lower)),
+        root=root._replace(value=_invertible(jnp.maximum(value, root.lower))),
         last=(root.value, reading.middle),
         slope=slope,
         reach=jnp.where(far, 2 * state.reach, state.reach),
