@@ -91,10 +91,8 @@ class UniformEdges(eqx.Module):
 
     def without_own(self, by_place: Float[Array, "m terms"]) -> Float[Array, "others terms"]:
         """For each term, the values at the places that follow its own, as in `other_nodes`."""
-        m = self.order
-        blocks = [jnp.split(row, m) for row in by_place]  # XLA's gather is several times slower
-        shifted = [blocks[(own + k) % m][own] for k in range(1, m) for own in range(m)]
-        return jnp.concatenate(shifted).reshape(m - 1, -1)
+        parts = jnp.split(by_place, self.order, axis=1)  # XLA's gather is several times slower
+        return jnp.hstack([jnp.vstack([part[k + 1 :], part[:k]]) for k, part in enumerate(parts)])
 
     def _gather(self, x: Array) -> list[Array]:
         return [take(x, nodes) for nodes in self.places]
