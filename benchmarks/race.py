@@ -30,7 +30,7 @@ OTHER_KINDS = [
     networks.birth_death,
     networks.path,
 ]
-_CHARTED = {"power_grid", "roads", "queues", "mesh", "well_mixed", "cube"}
+_CHARTED = {"power_grid", "roads", "queues", "mesh", "well_mixed", "tree", "scale_free"}
 _SLOW = 3.0  # a peer that takes longer than this is timed once
 
 
