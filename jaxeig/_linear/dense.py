@@ -4,11 +4,17 @@ from typing import Self
 
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
+from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics.graph import Blocks, Mask
+from .._numerics.control import when
+from .._numerics.graph import Blocks, Mask, node_numbers
 from .base import AbstractLinearSolver, Border, Solved, SolvedBordered, shift_for
 from .operators import Operator, Vector
+
+Square = Float[Array, "n n"]
+
+_PANEL = 32  # columns to eliminate between passes over the whole matrix
 
 
 class DenseLU(AbstractLinearSolver):
@@ -24,17 +30,52 @@ class DenseLU(AbstractLinearSolver):
     def solve(
         self, matrix: Operator, rhs: Vector, free: Mask, blocks: Blocks, transpose: bool
     ) -> Solved:
-        # The transpose is dominant by columns, so it is factorised without pivoting. Nothing then
-        # cancels off the diagonal, and tiny components of the solution keep their own digits.
+        # Without pivoting nothing cancels off the diagonal, and tiny components keep their digits.
+        # LAPACK does not pivot if the transpose is dominant by columns. It is, unless the matrix
+        # has columns of nodes where x is 0, which no scaling by x can tame.
         identity = jnp.eye(len(rhs), dtype=bool)
         array = jnp.where(
             free[:, None] & free[None, :], matrix.stored(rhs), identity.astype(rhs.dtype)
         )
-        lu, order = jsl.lu_factor(_shifted(array, 0).T)
-        lu = jnp.where(identity & (lu == 0), shift_for(rhs.dtype), lu)
+        array, order = _shifted(array, 0).T, node_numbers(len(rhs))
+        lu, swaps = jsl.lu_factor(array)
+        lu = when((swaps != order).any(), lambda _: _unpivoted_lu(array), lu)
+        lu = jnp.where(identity, _nonzero(lu), lu)
         return Solved(jsl.lu_solve((lu, order), rhs, trans=0 if transpose else 1), jnp.array(True))
 
 
-def _shifted(array: Float[Array, "n n"], least: float) -> Float[Array, "n n"]:
+def _unpivoted_lu(array: Square) -> Square:
+    """Both factors in one array, by Gaussian elimination in panels."""
+    n, width = len(array), min(len(array), _PANEL)
+    array = jnp.pad(array, (0, -n % width))
+    nodes = jnp.arange(len(array))
+
+    def panel(number: Array, array: Square) -> Square:
+        start = number * width
+
+        def part(whole: Array, axis: int = 0) -> Array:
+            return lax.dynamic_slice_in_dim(whole, start, width, axis)
+
+        def eliminate(j: Array, strips: tuple[Array, Array]) -> tuple[Array, Array]:
+            (columns, rows), later = strips, nodes > start + j
+            lower = jnp.where(later, columns[:, j] / _nonzero(rows[j, start + j]), 0)
+            upper = jnp.where(later, rows[j], 0)
+            columns = columns.at[:, j].set(jnp.where(later, lower, columns[:, j]))
+            return columns - jnp.outer(lower, part(upper)), rows - jnp.outer(part(lower), upper)
+
+        columns, rows = lax.fori_loop(0, width, eliminate, (part(array, 1), part(array)))
+        later = nodes >= start + width
+        array -= jnp.matmul(columns * later[:, None], rows * later, precision="highest")
+        array = lax.dynamic_update_slice_in_dim(array, rows, start, 0)
+        return lax.dynamic_update_slice_in_dim(array, columns, start, 1)
+
+    return lax.fori_loop(0, len(array) // width, panel, array)[:n, :n]
+
+
+def _nonzero(pivots: Array) -> Array:
+    return jnp.where(pivots == 0, shift_for(pivots.dtype), pivots)
+
+
+def _shifted(array: Square, least: float) -> Square:
     size = jnp.maximum(jnp.abs(jnp.diagonal(array)), least)
     return array + jnp.diag(shift_for(size.dtype) * size)
