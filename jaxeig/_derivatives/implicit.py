@@ -20,7 +20,8 @@ from .._linear.base import Solved
 from .._linear.choice import Method, choose
 from .._linear.dense import DenseLU
 from .._linear.operators import pinned, transposed
-from .._numerics.control import constant
+from .._numerics.control import anywhere, constant, select
+from .._numerics.graph import node_numbers
 from .._numerics.sharding import unchecked
 from .._numerics.wide import ldexp
 from .._solution import RESULTS, Answer
@@ -61,12 +62,19 @@ def _pair_jvp(
     size = system.frame.size[left.pin]
     mass = w * ldexp(c, size)
     total = jnp.where(answer.core.any(), mass.sum(), 1)
-    d_value = (mass / total * d_diagonal).sum() + (ldexp(w / total, size) * b).sum()
-    d_excess = d_value - d_diagonal
-    d_mantissa = (
-        _solve(system, left, b - c * d_excess, False, options) if vector else jnp.zeros_like(c)
-    )
-    return at, Variables(d_value, d_mantissa, d_excess)
+    shares, coupled = mass / total, (ldexp(w / total, size) * b).sum()
+    d_value = (shares * d_diagonal).sum() + coupled
+    if not vector:
+        return at, Variables(d_value, jnp.zeros_like(c), d_value - d_diagonal)
+
+    # λ may follow one row almost exactly, and what is left of that row's change is then rounding.
+    # So λ - d is measured from its diagonal entry, and its right-hand side comes from w·rhs = 0.
+    leader = (shares > 1 / 2) & (node_numbers(len(c)) == shares.argmax())
+    relative = jnp.where(leader, 0, d_diagonal - jnp.where(leader, d_diagonal, 0).sum())
+    d_excess = (shares * relative).sum() + coupled - relative
+    others = jnp.where(leader, 0, b - c * d_excess)
+    rhs = jnp.where(leader, -(w * others).sum() / jnp.where(leader, w, 1), others)
+    return at, Variables(d_value, _solve(system, left, rhs, False, options), d_excess)
 
 
 def implicit_value(tensor: Solvable, answer: Answer, options: Options) -> Float[Array, ""]:
@@ -125,7 +133,20 @@ def _solve(
 def _solve_once(
     system: Linearised, left: Left, rhs: Vector, transpose: bool, method: Method
 ) -> Solved:
-    return system.solver(left, system.product(once=True), method)(rhs, transpose)
+    """If a chain of zero components overflows, solve again without them, as `find_left` does."""
+    product, support = system.product(once=True), system.at.mantissa > 0
+    if system.tensor.order > 2:  # where they have no derivative
+        return system.solver(left, product, method)(rhs, transpose)
+
+    def attempt(carry: tuple[Solved, Array, Array]) -> tuple[Solved, Array, Array]:
+        solved, needed, trips = carry
+        kept = support | (trips == 0)
+        solve = system.solver(left._replace(unknown=left.unknown & kept), product, method)
+        solved = select(needed, solve(jnp.where(kept, rhs, 0), transpose), solved)
+        return solved, ~jnp.isfinite(solved[0]).all() & ~support.all(), trips + 1
+
+    start = Solved(rhs, jnp.array(True)), jnp.array(True), jnp.int32(0)
+    return lax.while_loop(lambda c: anywhere(c[1]) & (c[2] < 2), attempt, start)[0]
 
 
 def _checked(

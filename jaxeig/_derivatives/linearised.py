@@ -20,7 +20,7 @@ from .._linear.operators import Map, Operator, Products, transposed
 from .._numerics.control import when
 from .._numerics.graph import Blocks, Mask, node_numbers
 from .._numerics.sweeps import PATIENT, Start, run_sweeps
-from .._numerics.wide import Wide, exponent_of, ldexp, power_of_two
+from .._numerics.wide import ZERO_EXPONENT, Wide, exponent_of, ldexp, power_of_two
 from .._solution import Answer
 from .._tensors.base import Exponents, Vector
 from .._tensors.solvable import Solvable
@@ -95,6 +95,8 @@ class Linearised(NamedTuple):
         """x, and the exponent by which each row is divided."""
         frame = self.frame
         leading = (self.tensor.order - 1) * frame.exponent + frame.size
+        # The other rows are flushed to zero. If they overflowed, a cotangent of 0 would give NaN.
+        leading = jnp.where(frame.unknown, leading, -ZERO_EXPONENT // 2)
         return Wide(self.at.mantissa, frame.exponent), leading
 
     def residual(self, once: bool = False) -> Vector:

@@ -72,6 +72,49 @@ def test_a_large_matrix_has_its_gradient_by_sweeps_or_by_factors():
         np.testing.assert_allclose(gradient_of(matrix), expected, rtol=1e-9, atol=1e-13)
 
 
+def test_nodes_where_x_is_zero_cost_the_gradient_no_digits():
+    """Node 0 dominates, so x is 0 on the others, and w solves a triangular system."""
+    rng, n = np.random.default_rng(0), 120
+    matrix = np.triu(10 ** rng.uniform(-12, 3, (n, n)) * (rng.random((n, n)) < 0.1), 1)
+    matrix[0, 0], w = 1, np.eye(n)[0]
+    for j in range(1, n):
+        w[j] = w[:j] @ matrix[:j, j]
+    shuffled = np.ix_(*[rng.permutation(n)] * 2)
+    expected = np.outer(w, np.eye(n)[0])
+    np.testing.assert_allclose(gradient_of(matrix[shuffled]), expected[shuffled], rtol=1e-12)
+
+
+@jax.jit
+def gradient_of_a_ratio(matrix):
+    return jax.grad(lambda a: jnp.divide(*dominant_eigenpair(a).vector[:2]))(matrix)
+
+
+def test_the_vector_responds_to_a_diagonal_entry_that_the_value_follows():
+    """x₀ / x₁ is (λ - a₁₁) / a₁₀, and λ is a₀₀ to 20 digits."""
+    matrix = np.zeros((4, 4))
+    matrix[:2, :2] = [[3, 1e-20], [6, 0]]
+    gradient = gradient_of_a_ratio(matrix)
+    np.testing.assert_allclose(gradient[:2, :2], [[1 / 6, 1 / 3], [-1 / 12, -1 / 6]], rtol=1e-12)
+
+
+def test_the_vectors_derivative_survives_an_overflow_where_x_is_zero():
+    matrix = np.zeros((4, 4))
+    matrix[0, 0], matrix[1, 0], matrix[1, 2], matrix[2, 3] = 1, 1, 1e200, 1e200
+    gradient = gradient_of_a_ratio(matrix)
+    np.testing.assert_allclose(gradient[:2, :2], [[1, 1], [-1, -1]], rtol=1e-12)
+    assert not np.isnan(gradient).any()
+
+
+def test_a_scale_has_no_effect_in_a_row_that_is_never_fed():
+    tensor = np.zeros((3, 3, 3))
+    tensor[0, 0, 0], tensor[1, 2, 2] = 1e-200, 1e200
+
+    def value(scale):
+        return dominant_eigenvalue(jaxeig.scale_rows(tensor, scale))
+
+    np.testing.assert_allclose(jax.grad(value)(np.ones(3)), [1e-200, 0, 0], rtol=1e-12)
+
+
 def test_forward_mode_on_the_custom_vjp_is_refused():
     with pytest.raises(TypeError, match="custom_vjp"):
         jax.eval_shape(jax.jacfwd(dominant_eigenvalue), TENSOR)
