@@ -72,6 +72,11 @@ def reproduction():
         decay,
         gain.at[jnp.diag_indices(100, 3)].add(decay),
     )
+    gain, moves = rng.random((2, 60, 60, 60))
+    moves[np.diag_indices(60, 3)] = -1.5 * moves.sum(axis=(1, 2))
+    cases["uniform (3, 60) with dense transitions"] = [
+        *map(jnp.asarray, (gain, moves, gain + moves))
+    ]
     for name, (gain, transitions, both) in cases.items():
         number, compile_time = compiled(jaxeig.reproduction_number, gain, transitions)
         solve, _ = compiled(jaxeig.dominant_eigenpair, both)

@@ -18,7 +18,7 @@ from ._derivatives.linearised import Frame
 from ._numerics.control import constant, select
 from ._numerics.programs import is_concrete, is_eager, jit, stage
 from ._numerics.sharding import unchecked
-from ._numerics.wide import ZERO_EXPONENT, Wide, ldexp
+from ._numerics.wide import Wide
 from ._solution import RESULTS, Answer, Eigenpair
 from ._solvers.base import AbstractSolver
 from ._solvers.homotopy import Homotopy
@@ -159,8 +159,7 @@ def _unless_invalid(answer: Answer, validity: RESULTS) -> Answer:
 @jit
 def as_pair(tensor: Any, order: int, answer: Answer, options: Options) -> Eigenpair:
     at, valid = implicit_pair(tensor, answer, options=options, vector=True), answer.core.any()
-    top = jnp.where(answer.x.mantissa > 0, answer.x.exponent, ZERO_EXPONENT).max()
-    vector = jnp.where(valid, ldexp(at.mantissa, Frame.of(answer, order).exponent - top), 1)
+    vector = jnp.where(valid, Wide(at.mantissa, Frame.of(answer, order).exponent).below_peak(), 1)
     vector = jnp.where(valid, vector / jnp.sqrt((vector**2).sum()), jnp.nan)
     value = jnp.where(valid, at.value, jnp.nan)
     return Eigenpair(

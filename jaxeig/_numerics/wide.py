@@ -76,8 +76,20 @@ class Wide(NamedTuple):
         total = jnp.where(own == ZERO_EXPONENT, own, own + exponent)
         return Wide(ldexp(x, jnp.where(own == ZERO_EXPONENT, 0, -own)), total)
 
+    @staticmethod
+    def factor(x: Float[Array, "..."], exponent: Int[Array, "..."] | int = 0) -> "Wide":
+        """As `of`, but a zero keeps an ordinary exponent, and with that its derivative."""
+        own = exponent_of(x)
+        own = jnp.where(own == ZERO_EXPONENT, 0, own)
+        return Wide(ldexp(x, -own), own + exponent)
+
     def to_float(self) -> Float[Array, "..."]:
         return ldexp(self.mantissa, self.exponent)
+
+    def below_peak(self) -> Float[Array, "..."]:
+        """As floats, divided by the power of two that brings the greatest near 1."""
+        top = jnp.where(self.mantissa > 0, self.exponent, ZERO_EXPONENT).max()
+        return ldexp(self.mantissa, self.exponent - top)
 
     def log(self) -> Float[Array, "..."]:
         return jnp.log(self.mantissa) + _LOG_TWO * self.exponent.astype(self.mantissa.dtype)
@@ -93,6 +105,9 @@ class Wide(NamedTuple):
         return Wide(
             mine + other.mantissa * power_of_two(other.exponent - exponent, dtype), exponent
         )
+
+    def times(self, other: "Wide") -> "Wide":
+        return Wide(self.mantissa * other.mantissa, self.exponent + other.exponent)
 
     def over(self, other: "Wide") -> "Wide":
         return Wide.of(self.mantissa / other.mantissa, self.exponent - other.exponent)

@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool
 
 from .._linear.choice import Tags
@@ -10,7 +9,7 @@ from .._linear.operators import Entries
 from .._numerics.graph import Blocks, Mask
 from .._numerics.host import is_local
 from .._numerics.links import Links
-from .._numerics.wide import Wide, safe_minimum
+from .._numerics.wide import Wide, ldexp, safe_minimum
 from .arrays import given_roundings
 from .base import AbstractTensor, Exponents, Vector
 from .solvable import Inspection, Opaque, Rounding, Solvable
@@ -48,6 +47,10 @@ class AdjustedTensor(Solvable):
     def coupling_on_support(self, x: Vector) -> Vector:
         return self._times_scale(self.base.coupling_on_support(x))
 
+    def unscaled_coupling(self, x: Vector) -> Vector:
+        rows = self.base.unscaled_coupling(x)
+        return rows if self.scale is None else jnp.where(self.scale > 0, rows, 0)
+
     def _times_scale(self, rows: Vector) -> Vector:
         return rows if self.scale is None else self.scale * rows
 
@@ -63,14 +66,14 @@ class AdjustedTensor(Solvable):
         return self.base.tags()._replace(local=is_local(self))
 
     def arranged(self) -> Solvable:
-        return AdjustedTensor(self.base.arranged(), self.scale, self.shift)
+        return self._around(self.base.arranged())
 
     def links(self, blocks: Blocks) -> Links:
         links = self.base.links(blocks)
         return links if self.scale is None else links.in_rows(self.scale > 0)
 
     def jacobian(self, x: Wide, blocks: Blocks, leading: Exponents) -> Entries:
-        scale = self._wide_scale()
+        scale = self.wide_scale()
         entries = self.base.jacobian(x, blocks, leading - scale.exponent)
         entries = entries.scaled(scale.mantissa, jnp.ones_like(scale.mantissa))
         return entries._replace(links=self.links(blocks))
@@ -79,7 +82,10 @@ class AdjustedTensor(Solvable):
         return self.base.link_weights()
 
     def thinned(self, factors: Array) -> Solvable:
-        return AdjustedTensor(self.base.thinned(factors), self.scale, self.shift)
+        return self._around(self.base.thinned(factors))
+
+    def _around(self, base: Solvable) -> Solvable:
+        return AdjustedTensor(base, self.scale, self.shift)
 
     def inspect(self) -> Inspection:
         found = self.base.inspect()
@@ -90,7 +96,7 @@ class AdjustedTensor(Solvable):
         return found._replace(
             nonnegative=found.nonnegative & ~(self.scale < 0).any(),
             blocks_known=found.blocks_known & intact,
-            row_sums=self.scale * found.row_sums,
+            row_sums=self._times_scale(found.row_sums),
             apart=None if found.apart is None else found.apart & intact,
         )
 
@@ -105,36 +111,47 @@ class AdjustedTensor(Solvable):
         plain, wide, diagonal, underflow = self.base.rounding()
         given = given_roundings(self.dtype)
         if self.scale is not None:
-            diagonal = self.scale * (diagonal + (1 + given) * jnp.abs(self.base.diagonal()))
-            underflow = self.scale * underflow + safe_minimum(underflow.dtype)
+            diagonal = self._times_scale(diagonal + (1 + given) * jnp.abs(self.base.diagonal()))
+            underflow = self._times_scale(underflow) + safe_minimum(underflow.dtype)
         if self.shift is not None:
             diagonal += jnp.abs(self.diagonal()) + given * jnp.abs(self.shift)
         return Rounding(plain + 1 + given, wide + 1 + given, diagonal, underflow)
 
-    def _wide_scale(self) -> Wide:
-        """The scale, with a zero given the exponent 0 so that it keeps its derivative."""
-        scale = Wide.of(jnp.ones(self.dim, self.dtype) if self.scale is None else self.scale)
-        return Wide(
-            scale.mantissa, jnp.where(lax.stop_gradient(scale.mantissa) > 0, scale.exponent, 0)
-        )
+    def wide_scale(self) -> Wide:
+        return Wide.factor(jnp.ones(self.dim, self.dtype) if self.scale is None else self.scale)
 
     def leading_exponents(self, x: Wide, blocks: Blocks) -> Exponents:
-        return self.base.leading_exponents(x, blocks) + self._wide_scale().exponent
+        return self.base.leading_exponents(x, blocks) + self.wide_scale().exponent
 
     def scaled_coupling(self, x: Wide, blocks: Blocks, leading: Exponents) -> Vector:
-        scale = self._wide_scale()
+        scale = self.wide_scale()
         return scale.mantissa * self.base.scaled_coupling(x, blocks, leading - scale.exponent)
 
     def wide_coupling(self, x: Wide, blocks: Blocks) -> Wide:
-        scale, coupling = self._wide_scale(), self.base.wide_coupling(x, blocks)
-        return Wide(scale.mantissa * coupling.mantissa, scale.exponent + coupling.exponent)
+        return self.wide_scale().times(self.base.wide_coupling(x, blocks))
 
     def underflowed(self, x: Wide, ratios: Wide, blocks: Blocks) -> Bool[Array, ""]:
-        unscaled = Wide(ratios.mantissa / 2, ratios.exponent - self._wide_scale().exponent)
+        unscaled = Wide(ratios.mantissa / 2, ratios.exponent - self.wide_scale().exponent)
         return self.base.underflowed(x, unscaled, blocks)
 
     def split(self, blocks: Blocks, live: Mask) -> Blocks:
         return self.base.split(blocks, live if self.scale is None else live & (self.scale > 0))
+
+
+class WidelyScaled(AdjustedTensor):
+    """With row i also times `2**exponent[i]`, which may lie beyond the range of floats."""
+
+    exponent: Exponents
+
+    def _around(self, base: Solvable) -> Solvable:
+        return WidelyScaled(base, self.scale, self.shift, self.exponent)
+
+    def _times_scale(self, rows: Vector) -> Vector:
+        return super()._times_scale(ldexp(rows, self.exponent))
+
+    def wide_scale(self) -> Wide:
+        scale = super().wide_scale()
+        return scale._replace(exponent=scale.exponent + self.exponent)
 
 
 def solvable(tensor: AbstractTensor) -> Solvable:

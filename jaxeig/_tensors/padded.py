@@ -39,8 +39,8 @@ class PaddedTensor(AdjustedTensor):
     blocks_known: Bool[Array, ""]
     apart: Bool[Array, ""]
 
-    def arranged(self) -> Solvable:
-        return _with(self, base=self.base.arranged())
+    def _around(self, base: Solvable) -> Solvable:
+        return _with(self, base=base)
 
     def thinned(self, factors: Array) -> Solvable:
         base = self.base.thinned(factors)

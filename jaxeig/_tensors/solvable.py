@@ -105,6 +105,10 @@ class Solvable(AbstractTensor):
         """`coupling(x)`, but right only in the rows where x is positive, which can be faster."""
         return self.coupling(x)
 
+    def unscaled_coupling(self, x: Vector) -> Vector:
+        """`coupling(x)` without any row scales, which could make a link underflow or overflow."""
+        return self.coupling(x)
+
     def coupling_with_model(
         self, x: Vector, inspection: Inspection
     ) -> tuple[Vector, Callable[[Vector], Vector] | None]:
@@ -148,7 +152,9 @@ class Solvable(AbstractTensor):
         """The round in which each row first has an entry with all its other nodes reached, or n."""
         if self.tags().listed:
             return self.links(Blocks.single(self.dim)).first_fed(start)
-        return first_reached(start, lambda nodes: self.coupling(nodes.astype(self.dtype)) > 0)
+        return first_reached(
+            start, lambda nodes: self.unscaled_coupling(nodes.astype(self.dtype)) > 0
+        )
 
     def split(self, blocks: Blocks, live: Mask) -> Blocks:
         """Refine the blocks towards their strongly connected components.
@@ -164,7 +170,7 @@ class Solvable(AbstractTensor):
             root = jnp.argmax(labels < 0).astype(jnp.int32)
             within = (blocks.containing(root) & (labels < 0)).astype(dtype)
             _, forward = jax.linearize(
-                lambda x: jnp.where(live, self.coupling(x) * within, 0), within
+                lambda x: jnp.where(live, self.unscaled_coupling(x) * within, 0), within
             )
             backward = jax.linear_transpose(forward, within)
             down = first_reached(nodes == root, lambda seen: forward(seen.astype(dtype)) > 0)

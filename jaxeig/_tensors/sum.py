@@ -1,16 +1,20 @@
 """The sum of two tensors of any kinds, each kept in its own representation."""
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._linear.choice import Tags
 from .._linear.operators import Entries
-from .._numerics.graph import Blocks
+from .._numerics.graph import Blocks, Mask
 from .._numerics.links import Links
-from .._numerics.wide import Wide
+from .._numerics.wide import Wide, ldexp
+from .adjusted import WidelyScaled
 from .base import Exponents, Vector
+from .contractions import along_axes
+from .dense import DenseTensor
 from .solvable import Inspection, Rounding, Solvable
 
 
@@ -44,6 +48,9 @@ class SumTensor(Solvable):
 
     def coupling_on_support(self, x: Vector) -> Vector:
         return self.first.coupling_on_support(x) + self.second.coupling_on_support(x)
+
+    def unscaled_coupling(self, x: Vector) -> Vector:
+        return self.first.unscaled_coupling(x) + self.second.unscaled_coupling(x)
 
     def tags(self) -> Tags:
         a, b = self.first.tags(), self.second.tags()
@@ -90,6 +97,53 @@ class SumTensor(Solvable):
         return self.first.underflowed(x, ratios, blocks) | self.second.underflowed(
             x, ratios, blocks
         )
+
+
+class DenseSum(SumTensor):
+    """A sum of valid arrays with its entries written out, so that a sweep reads only one.
+
+    Those entries may be out of range, which sweeps notice. Wide numbers go by the two parts.
+    """
+
+    merged: DenseTensor
+
+    def coupling(self, x: Vector) -> Vector:
+        return self.merged.coupling(x)
+
+    def coupling_on_support(self, x: Vector) -> Vector:
+        return self.merged.coupling(x)
+
+    def coupling_with_model(
+        self, x: Vector, inspection: Inspection
+    ) -> tuple[Vector, Callable[[Vector], Vector] | None]:
+        return self.merged.coupling_with_model(x, inspection)
+
+    def tiny_array(self) -> Array | None:
+        return self.merged.tiny_array()
+
+    def inspect(self) -> Inspection:
+        return self.merged.inspect()._replace(finite=jnp.isfinite(self.diagonal()).all())
+
+    def rounding(self) -> Rounding:
+        return super().rounding()._replace(underflow=self.merged.rounding().underflow)
+
+    def split(self, blocks: Blocks, live: Mask) -> Blocks:
+        return self.merged.split(blocks, live)
+
+
+def summed(first: WidelyScaled, second: WidelyScaled) -> SumTensor:
+    if not (isinstance(first.base, DenseTensor) and isinstance(second.base, DenseTensor)):
+        return SumTensor(first, second)
+    a, b = _written_out(first, first.base.entries), _written_out(second, second.base.entries)
+    return DenseSum(first, second, DenseTensor(a + b))
+
+
+def _written_out(tensor: WidelyScaled, entries: Array) -> Array:
+    """The scaled entries, of which none that is positive underflows to 0."""
+    assert tensor.scale is not None
+    scale, exponent = (along_axes(a, tensor.order)[0] for a in (tensor.scale, tensor.exponent))
+    scaled = jnp.maximum(scale * ldexp(entries, exponent), jnp.finfo(entries.dtype).tiny)
+    return jnp.where((entries > 0) & (scale > 0), scaled, 0)
 
 
 def _joined(a: Links, b: Links) -> Links:

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -9,9 +11,10 @@ from helpers import (
     assert_holds,
     central_difference,
     contraction,
+    dense_of,
+    diagonal_of,
     exact_eigenvalue,
     hypergraph_tensor,
-    sparse_of,
 )
 
 import jaxeig
@@ -144,27 +147,72 @@ def test_bad_input_names_its_cause(gain, transitions, message):
         reproduction_number(gain, transitions)
 
 
-@pytest.mark.parametrize("kind", [np.asarray, sparse_of])
+@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.grad, argnums=(1, 2), has_aux=True)
+def gradients_and_pair(stored, gain, transitions):
+    if stored:
+        indices = np.argwhere(np.ones(gain.shape))
+        gain, transitions = (
+            jaxeig.SparseTensor(indices, array.ravel(), len(array)) for array in (gain, transitions)
+        )
+    pair = reproduction_number(gain, transitions, throw=False)
+    return pair.value, pair
+
+
+@pytest.mark.parametrize("stored", [False, True])
 @pytest.mark.parametrize(
     ("gains", "passing", "outflow", "truth"),
     [
         ({(0, 1): 1, (1, 0): 1, (2, 3): 1e-307}, {(3, 2): 1}, [1, 1, 10, 1], 1),
         ({(0, 0): 1e-200, (1, 2): 1e100}, {(0, 1): 0.5}, [1, 1e-200, 1, 1], 1e-200),
-        ({(0, 1): 1e200}, {(1, 0): 1e-200}, [1, 1e200, 1, 1], 1e-200),
+        ({(0, 1): 1e100}, {(1, 0): 1e-100}, [1, 1e200, 1, 1], 1e-200),
         ({(0, 1): 1e-200, (1, 0): 1e200}, {}, [1e200, 1, 1, 1], 1e-100),
+        ({(0, 1): 1e200}, {(1, 0): 1}, [1, 1, 1e200, 1e-200], 1e200),  # 1 / r² and 1 / D² overflow
+        ({(0, 0): 1, (1, 0): 1e200, (2, 1): 1e200}, {}, [1, 1, 1, 1], 1),  # and here x does
     ],
 )
 @pytest.mark.slow
-def test_rates_at_the_ends_of_the_range_are_right_or_fail(kind, gains, passing, outflow, truth):
-    gain, transitions = np.zeros((4, 4)), -np.diag(np.array(outflow, float))
-    for array, entries in ((gain, gains), (transitions, passing)):
-        for index, value in entries.items():
-            array[index] = value
-    pair = reproduction_number(kind(gain), kind(transitions), throw=False)
-    if truth == 1 or pair.result == RESULTS.successful:  # in the first, what underflows is harmless
-        assert pair.lower <= truth <= pair.upper and pair.value == pytest.approx(truth, 1e-9, 0)
-    else:
-        assert pair.result == RESULTS.precision_exhausted
+def test_rates_at_the_ends_of_the_range(stored, gains, passing, outflow, truth):
+    gain, transitions = dense_of(gains, 2, 4), dense_of(passing, 2, 4) - np.diag(outflow)
+    gradients, pair = gradients_and_pair(stored, gain, transitions)
+    assert_holds(pair, truth)
+    assert not np.isnan(gradients).any()
+    # r is of degree 1 in the gain. The transitions' elasticities may be out of range here.
+    assert sum(value * gradients[0][index] for index, value in gains.items()) == pytest.approx(
+        truth, rel=1e-9, abs=0
+    )
+
+
+@pytest.mark.slow
+def test_elasticities_over_a_hundred_decades():
+    """r is of degree 1 in the gain, and -1 in the transitions."""
+    rng, zeros = np.random.default_rng(0), 0
+    for _ in range(200):
+        gain, transitions = 10 ** rng.uniform(-50, 50, (2, 4, 4, 4)) * (
+            rng.random((2, 4, 4, 4)) < 0.1
+        )
+        transitions[diagonal_of(gain)] = 0
+        outflow = 1.5 * transitions.sum((1, 2)) + 10 ** rng.uniform(-50, 50, 4)
+        transitions[diagonal_of(gain)] = -outflow
+        gradients, pair = gradients_and_pair(False, gain, transitions)
+        assert not np.isnan(gradients).any()
+        if pair.result != RESULTS.successful:
+            assert 0 < pair.upper < 1e-307  # r itself is out of range
+            continue
+        for array, gradient, sign in zip((gain, transitions), gradients, (1, -1), strict=True):
+            total = array[array != 0] @ np.asarray(gradient)[array != 0]
+            np.testing.assert_allclose(total, sign * pair.value, rtol=1e-9)
+        zeros += pair.value == 0
+    assert 0 < zeros < 100
+
+
+def test_a_root_that_is_reached_from_where_the_gain_has_no_effect():
+    """Far above the root ρ is the transitions' own, which is too flat to bound the slope by."""
+    rng, transitions = np.random.default_rng(0), -np.eye(6)
+    transitions[2, 3] = transitions[3, 2] = 0.5
+    for own in 10 ** rng.uniform(-30, -10, 20):
+        gain = dense_of({(0, 0): own, (1, 4): 1, (4, 1): 1e-100}, 2, 6)
+        assert_holds(reproduction_number(gain, transitions), own)
 
 
 def test_the_bracket_holds_from_a_start_that_is_far_too_high():

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from ..._checks import checked_guess, prepare, raise_on_failure
 from ..._derivatives.implicit import Options, implicit_pair
@@ -108,33 +109,34 @@ def _find_root_whole(splitting: Splitting, solver: Homotopy, initial: Vector | N
     return unchecked(find_root, splitting, solver, initial)
 
 
-def _share(value: Scalar) -> Scalar:
-    return jnp.where(value > 0, 1 / jnp.where(value > 0, value, 1), 0)
-
-
 @eqx.filter_custom_jvp
-def _implicit_root(splitting: Splitting, root: Root, *, options: Options) -> Scalar:
-    return root.value
+def _growth(splitting: Splitting, root: Root, *, options: Options) -> Scalar:
+    """r as a function of the tensors, over the root's value."""
+    return jnp.ones_like(root.value)
 
 
-@_implicit_root.def_jvp
-def _root_jvp(primals: tuple, tangents: tuple, *, options: Options) -> tuple[Scalar, Scalar]:
+@_growth.def_jvp
+def _growth_jvp(primals: tuple, tangents: tuple, *, options: Options) -> tuple[Scalar, Scalar]:
     """ρ stays at 1, so its changes through the tensors and through r cancel."""
-    (splitting, root), value = primals, _implicit_root(*primals, options=options)
+    (splitting, root), growth = primals, _growth(*primals, options=options)
 
-    def radius(splitting: Splitting, value: Scalar) -> Scalar:
-        tensor = splitting.at(_share(value))
+    def radius(splitting: Splitting, growth: Scalar) -> Scalar:
+        tensor = splitting.at(root.value, growth)
         return implicit_pair(tensor, root.answer, options=options, vector=False).value
 
-    by_tensors, by_value = eqx.filter_grad(lambda both: radius(*both))((splitting, value))
+    by_tensors, by_growth = eqx.filter_grad(lambda both: radius(*both))((splitting, growth))
+    moves, most = root.answer.core.any() & (root.value > 0), jnp.finfo(growth.dtype).max
+
+    def change(gradient: Array, tangent: Array) -> Scalar:
+        gradient = jnp.where(moves, gradient, 0) / jnp.where(moves, -by_growth, 1)
+        return (gradient.clip(-most, most) * tangent).sum()  # an infinity times 0 would be NaN
+
     leaves = (
         jax.tree.leaves(tree, is_leaf=lambda leaf: leaf is None)
         for tree in (by_tensors, tangents[0])
     )
     pairs = [(a, b) for a, b in zip(*leaves, strict=True) if a is not None and b is not None]
-    change = sum(((a * b).sum() for a, b in pairs), jnp.zeros_like(value))
-    moves = by_value < 0
-    return value, jnp.where(moves, -change / jnp.where(moves, by_value, 1), 0)
+    return growth, sum((change(*pair) for pair in pairs), jnp.zeros_like(growth))
 
 
 @jit
@@ -143,9 +145,9 @@ def _as_pair(splitting: Splitting | None, order: int, root: Root, options: Optio
     root = root._replace(answer=root.answer._replace(core=root.answer.core & successful))
     value, tensor = root.value, None
     if splitting is not None:
-        splitting = constant_if(~successful, splitting)
-        value = _implicit_root(splitting, root, options=options)
-        tensor = splitting.at(_share(value))
+        splitting = constant_if(~successful | (value == 0), splitting)
+        growth = _growth(splitting, root, options=options)
+        value, tensor = value * growth, splitting.at(value, growth)
     pair = as_pair(tensor, order, root.answer, options)
     value = jnp.where(successful, value, jnp.nan)
     return Eigenpair(value, pair.vector, root.lower, root.upper, root.result, pair.stats)

@@ -25,6 +25,7 @@ from ..._solvers.base import Problem, by_precision
 from ..._solvers.homotopy import Homotopy
 from ..._tensors.base import Vector
 from ..._tensors.solvable import Solvable, ratios
+from ..._tensors.sum import DenseSum
 from .splitting import Scalar, Splitting
 
 _MAX_SOLVES = 60
@@ -33,6 +34,7 @@ _SUSPICIOUS = 5  # solves without an anchor, after which the transitions are tri
 _LEAST_ROOM = 0.05  # of a row, taken to be left for the gain where the transitions fill it
 _SHORT_OF = 0.9  # of the share at which some row would reach 1, so that the start may be an anchor
 _SEPARATE = 100  # in widths of its bracket, how far below 0 an anchor's h has to be
+_WIDER = 10  # the next bracket may be this many times as wide as the last
 _FLATTEST = 16  # the anchor's chord may be this many times flatter than the slope at the root
 _OWN_ROUNDINGS = 6  # in forming an entry of the splitting
 
@@ -64,7 +66,9 @@ class _Reading(NamedTuple):
     low: Scalar
     middle: Scalar
     high: Scalar
+    margin: Scalar  # how far below 0 to aim an anchor, so that it will count as one
     settled: Bool[Array, ""]  # whether it is zero, as nearly as a solve can tell
+    faint: Bool[Array, ""]  # whether ρ is too small to measure, so that only `high` is known
 
 
 def find_root(splitting: Splitting, solver: Homotopy, initial: Vector | None) -> Root:
@@ -82,7 +86,7 @@ def find_root(splitting: Splitting, solver: Homotopy, initial: Vector | None) ->
         problem = pose(tensor, guess)[0]
         inspection = problem.inspection._replace(blocks=blocks, blocks_known=known, apart=None)
         answer = solver._solve(problem._replace(inspection=inspection))
-        state, reading, idle = _take_in(splitting, solver, state, problem.valid, answer, error)
+        state, reading, idle = _take_in(solver, state, problem.valid, answer, error)
         slope = unless(idle, state.slope, _slope, splitting, solver, state.root.value, answer)
         return _step(state, reading, slope, idle)
 
@@ -91,7 +95,8 @@ def find_root(splitting: Splitting, solver: Homotopy, initial: Vector | None) ->
 
 @stage
 def _whole(splitting: Splitting) -> Solvable:
-    return splitting.at(jnp.ones_like(splitting.outflow[0]))
+    ones = jnp.ones_like(splitting.outflow)
+    return splitting._replace(outflow=ones).at(ones[0])
 
 
 @stage
@@ -122,7 +127,7 @@ def _start(
 
     gained = ratios(problem.tensor, Wide.of(ones), blocks).to_float() + problem.diagonal
     value = (gained / outflow / jnp.maximum(1 - passed, _LEAST_ROOM)).max() / _SHORT_OF
-    value = jnp.where((gained > 0).any(), _invertible(value), 0)
+    value = jnp.where((gained > 0).any(), _in_range(value), 0)
     zero, none, no = 0 * ones[0], jnp.int32(0), jnp.array(False)
     x = Wide(0 * ones, jnp.zeros(len(ones), jnp.int32))
     blank = Answer(zero, x, ones, ones < 0, ~no, zero, zero, validity, Counts(none, none, none))
@@ -141,25 +146,33 @@ def _start(
     return state, error
 
 
-def _invertible(value: Scalar) -> Scalar:
-    tiny = float(jnp.finfo(value.dtype).tiny)
-    return value.clip(2 * tiny, 1 / (2 * tiny))
-
-
-def _share(state: _State) -> Scalar:
-    return jnp.where(state.probing, 0, 1 / jnp.where(state.probing, 1, state.root.value))
+def _in_range(value: Scalar) -> Scalar:
+    info = jnp.finfo(value.dtype)
+    return value.clip(2 * info.tiny, info.max / 2)
 
 
 @stage
 def _next_tensor(splitting: Splitting, state: _State) -> tuple[Solvable, Vector, Bool[Array, ""]]:
     """With a guess, and whether it has the whole's blocks. An invalid guess idles the solver."""
     guess = jnp.where(state.running, jnp.where(state.probing, 1, state.guess), -1)
-    return splitting.at(_share(state)), guess, ~(state.probing & state.running)
+    tensor = splitting.at(jnp.where(state.probing, 0, state.root.value))
+    return tensor, guess, ~(state.probing & state.running)
+
+
+def _read(answer: Answer, finite: Array, error: Scalar, near: float) -> _Reading:
+    radii = jnp.stack([answer.lower, answer.value, answer.upper]).clip(0)
+    unknown = jnp.array([0, jnp.nan, jnp.inf], radii.dtype)
+    low, middle, high = jnp.log(jnp.where(finite, radii, unknown))
+    least = math.log(safe_minimum(radii.dtype))  # the splitting's diagonal may have underflowed
+    faint, low, high = high < least, low - error, jnp.maximum(high, least) + error
+    settled = (jnp.abs(middle) <= near) | ((low <= 0) & (high >= 0))
+    width = jnp.where(faint, 0, high - low) + jnp.where(settled, jnp.abs(middle), 0)
+    margin = _SEPARATE * (_WIDER * width + 2 * near)
+    return _Reading(low, jnp.where(faint, high, middle), high, margin, settled, faint)
 
 
 @stage
 def _take_in(
-    splitting: Splitting,
     solver: Homotopy,
     state: _State,
     finite: Array,
@@ -169,10 +182,8 @@ def _take_in(
     """Narrow the bracket, and say whether no Newton step is to follow."""
     root, (anchor, depth), dtype = state.root, state.anchor, error.dtype
     near = by_precision(solver.rtol and solver.rtol / 10, dtype, double=1e-12, single=1e-5)
-    low, middle, high = jnp.log(jnp.stack([answer.lower, answer.value, answer.upper]).clip(0))
-    least_high = math.log(safe_minimum(dtype))  # the splitting's diagonal may have underflowed
-    low, high = low - error, jnp.maximum(high, least_high) + error
-    reading = _Reading(low, middle, high, (jnp.abs(middle) <= near) | ((low <= 0) & (high >= 0)))
+    reading = _read(answer, finite, error, near)
+    low, high = reading.low, reading.high
 
     # The root lies between the steps that the steepest slope and the flattest one would take.
     distance = jnp.log(anchor / root.value)
@@ -183,30 +194,31 @@ def _take_in(
     rounding = _OWN_ROUNDINGS * float(jnp.finfo(dtype).eps)
     # A logarithm's rounding grows with its size.
     lower = jnp.fmax(root.lower, root.value * jnp.exp(least - rounding * (1 + jnp.abs(least))))
-    upper = jnp.fmin(root.upper, root.value * jnp.exp(most + rounding * (1 + jnp.abs(most))))
+    upper = root.value * jnp.exp(most + rounding * (1 + jnp.abs(most)))
+    upper = jnp.fmin(root.upper, upper.clip(jnp.finfo(dtype).tiny))
     tight = (_FLATTEST * chords[0] >= state.slope) & (
         upper <= lower * (1 + solver._rtol(dtype) ** 0.5)
     )
     closed = jnp.where(state.probing, root.value == 0, reading.settled & tight)
 
     stable, solves = state.stable | (high < 0), state.solves + 1
-    result = RESULTS.where(
-        closed | (solves < _MAX_SOLVES), answer.result, RESULTS.precision_exhausted
-    )
+    result = RESULTS.where(reading.faint, RESULTS.successful, answer.result)
+    result = RESULTS.where(closed | (solves < _MAX_SOLVES), result, RESULTS.precision_exhausted)
     refuted = state.probing & ~stable & ((low >= 0) | (answer.result == RESULTS.successful))
     result = RESULTS.where(refuted, RESULTS.unstable_transitions, result)
-    sound = (finite & splitting.free_of_underflow(_share(state), answer)) | ~state.running
-    result = RESULTS.where(sound, result, RESULTS.precision_exhausted)
+    result = RESULTS.where(finite | ~state.running, result, RESULTS.precision_exhausted)
     counts = jax.tree.map(jnp.add, root.answer.counts, answer.counts)
     value = jnp.where(
-        closed, jnp.clip(root.value * jnp.exp(middle / state.slope), lower, upper), root.value
+        closed,
+        jnp.clip(root.value * jnp.exp(reading.middle / state.slope), lower, upper),
+        root.value,
     )
     measured = Root(value, lower, upper, answer, result)
     root = select(state.probing, root._replace(answer=answer, result=result), measured)
     separate = ~state.probing & (high < -_SEPARATE * (high - low + near))
     following = state._replace(
         root=root._replace(answer=root.answer._replace(counts=counts)),
-        guess=jnp.where(state.probing, state.guess, answer.x.to_float()),
+        guess=jnp.where(state.probing, state.guess, answer.x.below_peak()),
         anchor=select(separate, (state.root.value, high), state.anchor),
         stable=stable,
         solves=solves,
@@ -225,12 +237,16 @@ def _slope(
         Options(solver.linear_solver, False),
     )
 
-    def radius(share: Scalar) -> Scalar:
-        return implicit_pair(splitting.at(share), answer, options=options, vector=False).value
+    def radius(growth: Scalar) -> Scalar:
+        tensor = splitting.at(value, growth)
+        if isinstance(tensor, DenseSum):  # half the work, and the slope only steers
+            tensor = tensor.merged
+        return implicit_pair(tensor, answer, options=options, vector=False).value
 
+    one = jnp.ones_like(value)
     if splitting.transitions is None:
-        return jnp.ones_like(value)
-    slope = jax.jvp(radius, (1 / value,), (1 / value,))[1] / answer.value
+        return one
+    slope = -jax.jvp(radius, (one,), (one,))[1] / answer.value
     return jnp.nan_to_num(slope, nan=1).clip(jnp.finfo(slope.dtype).tiny, 1)
 
 
@@ -244,13 +260,12 @@ def _step(state: _State, reading: _Reading, slope: Scalar, idle: Array) -> _Stat
     curvature = (6 * (state.last[1] - reading.middle) / back + 2 * state.slope + 4 * slope) / back
     step *= jnp.where(near, (1 + curvature.clip(0) * step / (2 * slope)).clip(1 / 2, 2), 1)
     # Newton's error is about half its step's square. A settled point needs a nearer anchor.
-    width = reading.high - reading.low + jnp.where(reading.settled, jnp.abs(reading.middle), 0)
-    beyond = jnp.minimum(step**2, jnp.abs(step)) / 2 + _SEPARATE**1.5 * width / slope
+    beyond = jnp.minimum(step**2, jnp.abs(step)) / 2 + reading.margin / slope
     step += jnp.where((state.anchor[1] == 0) | reading.settled, beyond, 0)
     value = root.value * jnp.exp(step.clip(-state.reach, state.reach))
     far = jnp.abs(step) > state.reach
     moved = state._replace(
-        root=root._replace(value=_invertible(jnp.maximum(value, root.lower))),
+        root=root._replace(value=_in_range(jnp.maximum(value, root.lower))),
         last=(root.value, reading.middle),
         slope=slope,
         reach=jnp.where(far, 2 * state.reach, state.reach),
