@@ -24,7 +24,6 @@ from .._solution import RESULTS, Answer
 from .._tensors.adjusted import AdjustedTensor
 from .._tensors.base import AbstractTensor, Exponents, Vector
 from .._tensors.dense import DenseTensor
-from .._tensors.entries import AbstractEntryTensor
 from .._tensors.slabs import Slab
 from .._tensors.solvable import Solvable
 from .._tensors.sparse import SparseTensor
@@ -88,31 +87,29 @@ def transposed_jacobian(tensor: Solvable, right: Right | None) -> tuple[Abstract
         x, core = right.x, right.core
         blocks = Blocks(jnp.where(core, core.argmax(), nodes).astype(jnp.int32))
         size = jax.lax.stop_gradient(jnp.abs(diagonal).max())
-        diagonal = jnp.where(core, diagonal, -2 * size - (size == 0) * float(info.tiny))
         excess = jnp.where(core, right.excess, 0).max()
+        below = jnp.where(size > 0, 2 * size, jnp.where(excess > 0, excess, 1))
+        diagonal = jnp.where(core, diagonal, -below)
         unit = jnp.maximum(exponent_of(excess), exponent_of(size) - info.maxexp + _HEADROOM)
         unit = jnp.where(excess >= info.tiny, unit, 0)
 
-    base, scale = tensor, jnp.ones_like(diagonal)
+    base, by_row = tensor, Wide.factor(jnp.ones_like(diagonal), -unit)
     while isinstance(base, AdjustedTensor):
-        base, scale = base.base, scale if base.scale is None else scale * base.scale
+        base, by_row = base.base, by_row.times(base.wide_scale())
     if not isinstance(base, DenseTensor | AbstractTermTensor):
         lost = info.minexp - (degree - 1) * (x.exponent - blocks.max(x.exponent))
         lost = Lost(None, nodes, jnp.where(core & (core.sum() > 1), lost, ZERO_EXPONENT))
         return _Transposed(tensor, jnp.where(core, x.to_float(), 0), diagonal), lost
 
-    by_row = _split(scale, -unit)
     by_column = Wide(1 / (degree * x.mantissa ** (degree - 1)), -degree * x.exponent)
     diagonal = ldexp(diagonal, -unit)
     if isinstance(base, DenseTensor):
         values, flushed = _dense_entries(base, x, blocks, by_row, by_column)
         matrix, rows, columns = DenseTensor(values.T + jnp.diag(diagonal)), nodes[:, None], nodes
     else:
-        slopes, columns = base.monomial_slopes(x), base.sources()
-        rows = jnp.broadcast_to(base.links(blocks).rows, columns.shape)
-        if not isinstance(base, AbstractEntryTensor):  # in which -1 is a fault, and not padding
-            columns = jnp.where(columns == -1, rows, columns)
-        factors = _split(base.within(blocks)), slopes, _at(by_row, rows), _at(by_column, columns)
+        rows, columns, slopes = base.monomial_slopes(x)
+        weights = Wide.factor(base.within(blocks))
+        factors = weights, slopes, _at(by_row, rows), _at(by_column, columns)
         values, flushed = _product(*factors)
         indices = jnp.stack([jnp.append(ends.ravel(), nodes) for ends in (columns, rows)], axis=1)
         matrix = SparseTensor(indices, jnp.append(values.ravel(), diagonal), tensor.dim)
@@ -147,19 +144,12 @@ def _dense_entries(
         own = along(by_column, axis)
         own = own._replace(exponent=own.exponent + along(x, axis).exponent)
         terms, flushed = _product(
-            _split(slab.within(blocks)), along(by_row, 0), own, *(along(x, k) for k in others)
+            Wide.factor(slab.within(blocks)), along(by_row, 0), own, *(along(x, k) for k in others)
         )
         return terms.sum(others), flushed.any(others)
 
     values, flushed = zip(*map(through, axes), strict=True)
     return functools.reduce(jnp.add, values), functools.reduce(jnp.logical_or, flushed)
-
-
-def _split(numbers: Array, exponent: Array | int = 0) -> Wide:
-    """As `Wide.of`, but a zero keeps its derivative, and a fault its sign."""
-    own = exponent_of(numbers)
-    own = jnp.where(own == ZERO_EXPONENT, 0, own)
-    return Wide(ldexp(numbers, -own), own + exponent)
 
 
 def _at(numbers: Wide, places: Array) -> Wide:
@@ -168,8 +158,7 @@ def _at(numbers: Wide, places: Array) -> Wide:
 
 def _product(*factors: Wide) -> tuple[Array, Mask]:
     """As floats, and where those underflowed. No partial product can leave the range."""
-    mantissa = functools.reduce(jnp.multiply, [factor.mantissa for factor in factors])
-    exponent = functools.reduce(jnp.add, [factor.exponent for factor in factors])
+    mantissa, exponent = functools.reduce(Wide.times, factors)
     info, positive = jnp.finfo(mantissa.dtype), mantissa > 0
     capped = jnp.minimum(exponent, info.maxexp - _HEADROOM)  # so a zero's derivative is finite
     values = ldexp(mantissa, jnp.where(positive, exponent, jnp.where(mantissa == 0, capped, 0)))

@@ -65,6 +65,9 @@ class AbstractEntryTensor(AbstractTermTensor):
     def sources(self) -> Int[Array, "width *terms"]:
         return jnp.stack(self._axes()[1:])
 
+    def _is_padding(self, sources: Array) -> Array:
+        return jnp.array(False)  # an index of -1 is a fault, and has to stay one
+
     def elements(self) -> Elements:
         nodes = jnp.stack([axis.ravel() for axis in self._axes()])
         return Elements(nodes, nodes[:1], jnp.zeros_like(nodes))

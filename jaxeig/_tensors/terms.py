@@ -161,11 +161,19 @@ class AbstractTermTensor(AbstractExplicitTensor):
         by_place = jnp.moveaxis(jax.jacfwd(terms)(jnp.zeros(self._places, self.dtype)), -1, 0)
         return Entries(self.links(blocks), self._by_source(by_place), jnp.zeros_like(x.mantissa))
 
-    def monomial_slopes(self, x: Wide) -> Wide:
-        """Each monomial's derivative in the mantissa of each of its `sources`."""
+    def monomial_slopes(self, x: Wide) -> tuple[Array, Array, Wide]:
+        """For each of the `sources`: the row, itself, and the monomial's slope in its mantissa.
+
+        Padding has a slope of 0, and is given as the row.
+        """
         monomials = jax.jacfwd(lambda nudge: tuple(self._monomials(x, nudge)), has_aux=True)
         by_place, exponent = monomials(jnp.zeros(self._places, self.dtype))
-        return Wide(self._by_source(jnp.moveaxis(by_place, -1, 0)), exponent)
+        slopes = Wide(self._by_source(jnp.moveaxis(by_place, -1, 0)), exponent)
+        rows, columns = jnp.broadcast_arrays(self._rows(), self.sources())
+        return rows, jnp.where(self._is_padding(columns), rows, columns), slopes
+
+    def _is_padding(self, sources: Array) -> Array:
+        return sources == -1
 
 
 def nudged(columns: list[Array], nudge: Places | None) -> list[Array]:

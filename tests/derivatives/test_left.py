@@ -119,6 +119,15 @@ def test_reducible_tensors():
     np.testing.assert_allclose(left_eigenvector(tensor), [0, 1 / 3, 2 / 3, 0, 0, 0, 0])
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_tensor_whose_eigenvalue_and_diagonal_are_zero(dtype):
+    tensor = np.zeros((7, 7, 7), dtype)
+    tensor[0, 1, 1] = tensor[2, 1, 0] = 1
+    with jax.enable_x64(dtype == np.float64):
+        w, x = left_eigenvector(tensor), jaxeig.dominant_eigenpair(tensor).vector
+        assert w.sum() == 1 and w @ x > 0 and not (w @ (tensor @ x + x @ tensor)).any()
+
+
 @pytest.mark.parametrize("order", [2, 3])
 @pytest.mark.slow
 def test_derivatives_and_bad_members_under_vmap(order):
