@@ -98,7 +98,8 @@ def transposed_jacobian(tensor: Solvable, right: Right | None) -> tuple[Abstract
         base, by_row = base.base, by_row.times(base.wide_scale())
     if not isinstance(base, DenseTensor | AbstractTermTensor):
         lost = info.minexp - (degree - 1) * (x.exponent - blocks.max(x.exponent))
-        lost = Lost(None, nodes, jnp.where(core & (core.sum() > 1), lost, ZERO_EXPONENT))
+        divided = core & (core.sum() > 1) & (degree > 1)  # by a power of x
+        lost = Lost(None, nodes, jnp.where(divided, lost, ZERO_EXPONENT))
         return _Transposed(tensor, jnp.where(core, x.to_float(), 0), diagonal), lost
 
     by_column = Wide(1 / (degree * x.mantissa ** (degree - 1)), -degree * x.exponent)

@@ -114,6 +114,9 @@ def test_reducible_tensors():
     matrix = np.zeros((7, 7))
     matrix[:3, :3] = [[1, 0, 0], [3, 2, 0], [1, 1, 0]]
     np.testing.assert_allclose(left_eigenvector(matrix), [0.75, 0.25, 0, 0, 0, 0, 0])
+    matrix = np.zeros((7, 7))
+    matrix[:3, :3] = [[0, 4, 0], [1, 0, 0], [1, 1, 0]]
+    np.testing.assert_allclose(left_eigenvector(Array(matrix, 2, 7)), [1 / 3, 2 / 3, 0, 0, 0, 0, 0])
     tensor = np.zeros((7, 7, 7))
     tensor[1, 2, 2], tensor[2, 1, 1], tensor[0, 1, 2], tensor[1, 3, 2] = 4, 1, 5, 6
     np.testing.assert_allclose(left_eigenvector(tensor), [0, 1 / 3, 2 / 3, 0, 0, 0, 0])
