@@ -128,7 +128,9 @@ class Linearised(NamedTuple):
         at, free, degree = self.at, left.free(), self.tensor.order - 1
         columns = jnp.where(at.mantissa > 0, at.mantissa, 1)
         rows = 1 / (degree * columns**degree * self._scaled_excess())
-        tags, blocks = self.tensor.tags(), Blocks.single(self.tensor.dim)
+        # Scaling by x makes M dominant, unless a component that is 0 can move, as in a matrix.
+        tags = self.tensor.tags()._replace(dominant=degree > 1)
+        blocks = Blocks.single(self.tensor.dim)
         solver = choose(method, tags)
         matrix: Operator = Products(lambda v: rows * product(columns * v))
         if form_for(solver, tags) == Form.ENTRIES:

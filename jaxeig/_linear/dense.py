@@ -2,6 +2,7 @@
 
 from typing import Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 from jax import lax
@@ -18,6 +19,8 @@ _PANEL = 32  # columns to eliminate between passes over the whole matrix
 
 
 class DenseLU(AbstractLinearSolver):
+    dominant: bool = eqx.field(default=False, static=True)  # as in the tags
+
     def solve_bordered(
         self, matrix: Operator, rhs: Vector, free: Mask, border: Border, rtol: Float[Array, ""]
     ) -> tuple[SolvedBordered, Self]:
@@ -31,17 +34,20 @@ class DenseLU(AbstractLinearSolver):
         self, matrix: Operator, rhs: Vector, free: Mask, blocks: Blocks, transpose: bool
     ) -> Solved:
         # Without pivoting nothing cancels off the diagonal, and tiny components keep their digits.
-        # LAPACK does not pivot if the transpose is dominant by columns. It is, unless the matrix
-        # has columns of nodes where x is 0, which no scaling by x can tame.
+        # LAPACK does not pivot on the transpose of a matrix that is dominant by rows.
         identity = jnp.eye(len(rhs), dtype=bool)
         array = jnp.where(
             free[:, None] & free[None, :], matrix.stored(rhs), identity.astype(rhs.dtype)
         )
-        array, order = _shifted(array, 0).T, node_numbers(len(rhs))
+        array, in_place = _shifted(array, 0).T, node_numbers(len(rhs))
         lu, swaps = jsl.lu_factor(array)
-        lu = when((swaps != order).any(), lambda _: _unpivoted_lu(array), lu)
+        if not self.dominant:
+            lu, swaps = (
+                when((swaps != in_place).any(), lambda _: _unpivoted_lu(array), lu),
+                in_place,
+            )
         lu = jnp.where(identity, _nonzero(lu), lu)
-        return Solved(jsl.lu_solve((lu, order), rhs, trans=0 if transpose else 1), jnp.array(True))
+        return Solved(jsl.lu_solve((lu, swaps), rhs, trans=0 if transpose else 1), jnp.array(True))
 
 
 def _unpivoted_lu(array: Square) -> Square:

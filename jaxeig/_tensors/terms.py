@@ -162,9 +162,9 @@ class AbstractTermTensor(AbstractExplicitTensor):
         return Entries(self.links(blocks), self._by_source(by_place), jnp.zeros_like(x.mantissa))
 
     def monomial_slopes(self, x: Wide) -> tuple[Array, Array, Wide]:
-        """For each of the `sources`: the row, itself, and the monomial's slope in its mantissa.
+        """Rows, columns and each monomial's derivative in the mantissa of each of its `sources`.
 
-        Padding has a slope of 0, and is given as the row.
+        Padding has a derivative of 0, and lies on the diagonal.
         """
         monomials = jax.jacfwd(lambda nudge: tuple(self._monomials(x, nudge)), has_aux=True)
         by_place, exponent = monomials(jnp.zeros(self._places, self.dtype))

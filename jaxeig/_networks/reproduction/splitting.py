@@ -40,9 +40,9 @@ class Splitting(NamedTuple):
     def at(self, value: Scalar, growth: Scalar | float = 1) -> Solvable:
         """The tensor at r = `value * growth`, or without the gain if the value is 0.
 
-        Its derivatives are in the growth, which is near 1, since 1 / r² may be out of range. Any
-        fixed divisors of the rows give the same root and vector, so a change of the outflow goes on
-        the diagonal, and they hold no 1 / D² either.
+        It is built so that no derivative holds 1 / r² or 1 / D², which may be out of range. r moves
+        by its growth alone, which is near 1. The rows' divisors stay fixed, as any give the same
+        root and vector, and a change of the outflow goes on the diagonal.
         """
         divisors = self.divisors()
         outflow, r = Wide.of(constant(divisors)), Wide.of(jnp.where(value > 0, value, 1))
