@@ -146,3 +146,18 @@ def test_centrality_is_float64_whatever_the_setting(without_x64):
         assert jaxeig.centrality(network) == pytest.approx({0: end, 1: 1 - 2 * end, 2: end}, 1e-12)
     scores = jaxeig.centrality(np.array([[0, 1e30], [1e-46, 0]]))
     assert scores[1] == pytest.approx(1e-38, rel=1e-11, abs=0) and jnp.ones(1).dtype == np.float32
+
+
+@pytest.mark.parametrize("edges", [None, [[0, 1, 2], [1, 2, 3]], [[0, 1, 2], [2, 3]]])
+@pytest.mark.slow
+def test_the_other_questions_under_strict_promotion(edges):
+    cube = np.ones((4, 4, 4))
+    tensor = cube if edges is None else jaxeig.Hypergraph.from_edges(edges)
+
+    def both(scale):
+        scaled = jaxeig.scale_rows(tensor, scale)
+        pair = jaxeig.reproduction_number(scaled, jaxeig.add_diagonal(cube, -40.0))
+        return jaxeig.left_eigenvector(scaled) @ pair.vector
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        assert jax.eval_shape(jax.grad(both), np.ones(4)).dtype == np.float64

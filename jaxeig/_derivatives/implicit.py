@@ -21,7 +21,6 @@ from .._linear.choice import Method, choose
 from .._linear.dense import DenseLU
 from .._linear.operators import pinned, transposed
 from .._numerics.control import anywhere, constant, select
-from .._numerics.graph import node_numbers
 from .._numerics.sharding import unchecked
 from .._numerics.wide import ldexp
 from .._solution import RESULTS, Answer
@@ -69,7 +68,7 @@ def _pair_jvp(
 
     # λ may follow one row almost exactly, and what is left of that row's change is then rounding.
     # So λ - d is measured from its diagonal entry, and its right-hand side comes from w·rhs = 0.
-    leader = (shares > 1 / 2) & (node_numbers(len(c)) == shares.argmax())
+    leader = (shares > 1 / 2) & (jnp.arange(len(c)) == shares.argmax())
     relative = jnp.where(leader, 0, d_diagonal - jnp.where(leader, d_diagonal, 0).sum())
     d_excess = (shares * relative).sum() + coupled - relative
     others = jnp.where(leader, 0, b - c * d_excess)

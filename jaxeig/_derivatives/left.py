@@ -23,6 +23,7 @@ from .._numerics.wide import ZERO_EXPONENT, Wide, exponent_of, ldexp
 from .._solution import RESULTS, Answer
 from .._tensors.adjusted import AdjustedTensor
 from .._tensors.base import AbstractTensor, Exponents, Vector
+from .._tensors.contractions import along_axes
 from .._tensors.dense import DenseTensor
 from .._tensors.slabs import Slab
 from .._tensors.solvable import Solvable
@@ -85,7 +86,7 @@ def transposed_jacobian(tensor: Solvable, right: Right | None) -> tuple[Abstract
     info, unit = jnp.finfo(diagonal.dtype), jnp.int32(0)
     if right is not None:
         x, core = right.x, right.core
-        blocks = Blocks(jnp.where(core, core.argmax(), nodes).astype(jnp.int32))
+        blocks = Blocks(jnp.where(core, core.argmax().astype(jnp.int32), nodes))
         size = jax.lax.stop_gradient(jnp.abs(diagonal).max())
         excess = jnp.where(core, right.excess, 0).max()
         below = jnp.where(size > 0, 2 * size, jnp.where(excess > 0, excess, 1))
@@ -106,10 +107,10 @@ def transposed_jacobian(tensor: Solvable, right: Right | None) -> tuple[Abstract
     diagonal = ldexp(diagonal, -unit)
     if isinstance(base, DenseTensor):
         values, flushed = _dense_entries(base, x, blocks, by_row, by_column)
-        matrix, rows, columns = DenseTensor(values.T + jnp.diag(diagonal)), nodes[:, None], nodes
+        matrix, rows, columns = DenseTensor(values.T + jnp.diag(diagonal)), *along_axes(nodes, 2)
     else:
         rows, columns, slopes = base.monomial_slopes(x)
-        weights = Wide.factor(base.within(blocks))
+        weights = Wide.factor(base.within(blocks)[None])
         factors = weights, slopes, _at(by_row, rows), _at(by_column, columns)
         values, flushed = _product(*factors)
         indices = jnp.stack([jnp.append(ends.ravel(), nodes) for ends in (columns, rows)], axis=1)

@@ -18,7 +18,7 @@ from .._linear.base import Solved
 from .._linear.choice import Form, Method, choose, form_for
 from .._linear.operators import Map, Operator, Products, transposed
 from .._numerics.control import when
-from .._numerics.graph import Blocks, Mask, node_numbers
+from .._numerics.graph import Blocks, Mask
 from .._numerics.sweeps import PATIENT, Start, run_sweeps
 from .._numerics.wide import ZERO_EXPONENT, Wide, exponent_of, ldexp, power_of_two
 from .._solution import Answer
@@ -73,7 +73,7 @@ class Left(NamedTuple):
     solved: Bool[Array, ""]
 
     def free(self) -> Mask:
-        return self.unknown & (node_numbers(len(self.unknown)) != self.pin)
+        return self.unknown & (jnp.arange(len(self.unknown)) != self.pin)
 
 
 class Linearised(NamedTuple):
@@ -174,7 +174,7 @@ class Linearised(NamedTuple):
 
         def attempt(carry: tuple[Left, Array, Array]) -> tuple[Left, Array, Array]:
             left, _, count = carry
-            unit = (node_numbers(len(mantissa)) == left.pin).astype(mantissa.dtype)
+            unit = (jnp.arange(len(mantissa)) == left.pin).astype(mantissa.dtype)
             rhs = jnp.where(left.free(), -transposed(product)(unit), unit)
             vector, solved = self.solver(left, product, method)(rhs, True)
             weight = jnp.where(frame.core, jnp.abs(vector), 0)

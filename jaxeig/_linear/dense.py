@@ -42,10 +42,8 @@ class DenseLU(AbstractLinearSolver):
         array, in_place = _shifted(array, 0).T, node_numbers(len(rhs))
         lu, swaps = jsl.lu_factor(array)
         if not self.dominant:
-            lu, swaps = (
-                when((swaps != in_place).any(), lambda _: _unpivoted_lu(array), lu),
-                in_place,
-            )
+            lu = when((swaps != in_place).any(), lambda _: _unpivoted_lu(array), lu)
+            swaps = in_place
         lu = jnp.where(identity, _nonzero(lu), lu)
         return Solved(jsl.lu_solve((lu, swaps), rhs, trans=0 if transpose else 1), jnp.array(True))
 
@@ -71,7 +69,8 @@ def _unpivoted_lu(array: Square) -> Square:
 
         columns, rows = lax.fori_loop(0, width, eliminate, (part(array, 1), part(array)))
         later = nodes >= start + width
-        array -= jnp.matmul(columns * later[:, None], rows * later, precision="highest")
+        lower, upper = jnp.where(later[:, None], columns, 0), jnp.where(later, rows, 0)
+        array -= jnp.matmul(lower, upper, precision="highest")
         array = lax.dynamic_update_slice_in_dim(array, rows, start, 0)
         return lax.dynamic_update_slice_in_dim(array, columns, start, 1)
 

@@ -168,7 +168,7 @@ class AbstractTermTensor(AbstractExplicitTensor):
         """
         monomials = jax.jacfwd(lambda nudge: tuple(self._monomials(x, nudge)), has_aux=True)
         by_place, exponent = monomials(jnp.zeros(self._places, self.dtype))
-        slopes = Wide(self._by_source(jnp.moveaxis(by_place, -1, 0)), exponent)
+        slopes = Wide(self._by_source(jnp.moveaxis(by_place, -1, 0)), exponent[None])
         rows, columns = jnp.broadcast_arrays(self._rows(), self.sources())
         return rows, jnp.where(self._is_padding(columns), rows, columns), slopes
 
