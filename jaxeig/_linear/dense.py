@@ -8,7 +8,7 @@ import jax.scipy.linalg as jsl
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics.control import when
+from .._numerics.batches import unless
 from .._numerics.graph import Blocks, Mask, node_numbers
 from .base import AbstractLinearSolver, Border, Solved, SolvedBordered, shift_for
 from .operators import Operator, Vector
@@ -42,13 +42,13 @@ class DenseLU(AbstractLinearSolver):
         array, in_place = _shifted(array, 0).T, node_numbers(len(rhs))
         lu, swaps = jsl.lu_factor(array)
         if not self.dominant:
-            lu = when((swaps != in_place).any(), lambda _: _unpivoted_lu(array), lu)
+            lu = unless((swaps == in_place).all(), lu, _unpivoted_lu, array)
             swaps = in_place
         lu = jnp.where(identity, _nonzero(lu), lu)
         return Solved(jsl.lu_solve((lu, swaps), rhs, trans=0 if transpose else 1), jnp.array(True))
 
 
-def _unpivoted_lu(array: Square) -> Square:
+def _unpivoted_lu(array: Square, _: Array) -> Square:
     """Both factors in one array, by Gaussian elimination in panels."""
     n, width = len(array), min(len(array), _PANEL)
     array = jnp.pad(array, (0, -n % width))
