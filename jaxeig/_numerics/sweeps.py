@@ -20,6 +20,7 @@ Vector = Float[Array, " n"]
 Model = Callable[[Vector], Vector]
 Coupling = Callable[[Any, Vector], tuple[Vector, Model | None]]
 
+_DEVIATIONS = 4  # k roundings typically add up to √k of them, and seldom to this many times that
 _MODEL_SWEEPS = 3  # on the model after each true sweep, by when its own error dominates
 
 
@@ -60,6 +61,10 @@ class _State(NamedTuple):
     allowance: Float[Array, ""]  # the spread that the next sweep has to beat
     spread: Float[Array, ""]
     anderson: Anderson | None
+
+
+def typical_noise(roundings: Vector) -> Float[Array, ""]:
+    return float(jnp.finfo(roundings.dtype).eps) * jnp.sqrt(roundings.max()) * _DEVIATIONS
 
 
 def power_step(x: Vector, growth: Vector, order: int) -> Vector:

@@ -81,6 +81,26 @@ def test_random_matrices_match_mpmath():
         assert pair.upper - pair.lower <= 1e-7 * pair.value
 
 
+def test_sweeps_alone_settle_a_well_mixed_pair():
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        gain, moves = rng.uniform(1, 2, (2, 6, 6)) * 10 ** rng.uniform(-100, 100, (6, 1))
+        transitions = moves - np.diag(moves.sum(axis=1) * rng.uniform(1.5, 2, 6))
+        pair = reproduction_number(gain, transitions)
+        rows = 2.0 ** -np.frexp(moves[:, :1])[1]  # exact, and it lets mpmath invert
+        assert_holds(pair, exact(rows * gain, rows * transitions))
+        assert pair.stats["sweeps"] < 25 and pair.upper - pair.lower < 1e-11 * pair.value
+        balance = rows * (gain / pair.value + transitions) @ pair.vector
+        np.testing.assert_allclose(balance, 0, atol=1e-11)
+
+
+def test_the_vector_of_weakly_coupled_equals():
+    """Every positive vector gives a tight bracket here, and only one is right."""
+    gain = np.eye(6) + 1e-20 * np.roll(np.diag([64.0, 1, 1, 1, 1, 1]), 1, axis=1)
+    vector = reproduction_number(gain, -np.eye(6)).vector
+    np.testing.assert_allclose(vector / vector[1], [32, 1, 2, 4, 8, 16], rtol=1e-10)
+
+
 def test_tensors_of_different_kinds():
     edges, rng = [[0, 1, 2], [1, 3], [2, 3, 4]], np.random.default_rng(0)
     graph, gain = jaxeig.Hypergraph.from_edges(edges), hypergraph_tensor(edges, [1] * 3, 5)

@@ -5,6 +5,7 @@ to be stable, and by convexity bounds the slope at every point nearer the root. 
 a little high, to be that anchor.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -15,10 +16,11 @@ from jaxtyping import Array, Bool, Int
 from ..._blocks import partition
 from ..._checks import pose
 from ..._derivatives.implicit import Options, implicit_pair
+from ..._linear.choice import check_method
 from ..._numerics.batches import unless
 from ..._numerics.control import select
 from ..._numerics.graph import Blocks
-from ..._numerics.programs import stage, while_running
+from ..._numerics.programs import is_concrete, stage, while_running
 from ..._numerics.wide import Wide, safe_minimum
 from ..._solution import RESULTS, Answer, Counts
 from ..._solvers.base import Problem, by_precision
@@ -27,6 +29,7 @@ from ..._tensors.base import Vector
 from ..._tensors.solvable import Solvable, ratios
 from ..._tensors.sum import DenseSum
 from .splitting import Scalar, Splitting
+from .sweeps import sweep
 
 _MAX_SOLVES = 60
 _FIRST_REACH = 3.0  # the longest first step in log r. It doubles whenever a step needs all of it
@@ -73,13 +76,15 @@ class _Reading(NamedTuple):
 
 def find_root(splitting: Splitting, solver: Homotopy, initial: Vector | None) -> Root:
     splitting = splitting.arranged()
-    parts = [
-        pose(splitting.gain, initial),
-        splitting.transitions and pose(splitting.transitions, None),
-    ]
+    gain = pose(splitting.gain, initial)
+    transitions = splitting.transitions and pose(splitting.transitions, None)
     whole = _whole(splitting)
     blocks = partition(whole, pose(whole, None)[0].inspection)
-    state, error = _start(splitting, blocks, *parts)
+    state, error, promising = _start(splitting, blocks, gain, transitions)
+    if solver.linear_solver != "auto":  # refuse it whether or not these values come to need it
+        check_method(solver.linear_solver, whole.tags())
+    if transitions is not None and (not is_concrete(promising) or promising):
+        state = _open(state, gain[0], transitions[0], solver, promising)
 
     def step(state: _State) -> _State:
         tensor, guess, known = _next_tensor(splitting, state)
@@ -105,8 +110,8 @@ def _start(
     blocks: Blocks,
     gain: tuple[Problem, RESULTS],
     transitions: tuple[Problem, RESULTS] | None,
-) -> tuple[_State, Scalar]:
-    """Also the relative error of the splitting's entries."""
+) -> tuple[_State, Scalar, Bool[Array, ""]]:
+    """Also the relative error of the splitting's entries, and whether to try sweeps first."""
     (problem, result), outflow = gain, splitting.divisors()
     ones, eps = jnp.ones_like(outflow), float(jnp.finfo(outflow.dtype).eps)
     negative = (result == RESULTS.negative_entry) | (problem.diagonal < 0).any()
@@ -143,7 +148,17 @@ def _start(
         solves=none,
         running=validity == RESULTS.successful,
     )
-    return state, error
+    return state, error, state.running & blocks.is_single() & (gained > 0).all()
+
+
+@functools.partial(stage, busy=True)
+def _open(
+    state: _State, gain: Problem, transitions: Problem, solver: Homotopy, needed: Array
+) -> _State:
+    value, bracket, answer, finished = sweep(gain, transitions, solver, needed)
+    root = select(finished, Root(value, *bracket, answer, answer.result), state.root)
+    root = root._replace(answer=root.answer._replace(counts=answer.counts))
+    return state._replace(root=root, running=state.running & ~finished)
 
 
 def _in_range(value: Scalar) -> Scalar:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool
 from ..._bracket import plain_bracket
 from ..._numerics.batches import side_by_side
 from ..._numerics.graph import Blocks, Mask
-from ..._numerics.sweeps import BRISK, PATIENT, Start, Swept, run_sweeps
+from ..._numerics.sweeps import BRISK, PATIENT, Start, Swept, run_sweeps, typical_noise
 from ..._numerics.wide import Wide
 from ..._solution import RESULTS, Answer, Counts
 from ..._tensors.base import Vector
@@ -23,7 +23,6 @@ from ..._tensors.contractions import unrolled_coupling
 from ..._tensors.solvable import ratios
 from ..base import Problem
 
-_DEVIATIONS = 4  # k roundings typically add up to √k of them, and seldom to this many times that
 _CLEARLY = 16  # in aims, a lead over the other blocks that no tie could explain
 
 
@@ -83,7 +82,7 @@ def sharpened(
 def _sweep(problem: Problem, nodes: Mask, aim: float, max_sweeps: int) -> Swept:
     """Sweep the principal subtensor on `nodes`, until its ratios agree to a relative `aim`."""
     tensor, diagonal, rounding = problem.tensor, problem.diagonal, problem.rounding
-    noise = float(jnp.finfo(diagonal.dtype).eps) * jnp.sqrt(rounding.plain.max()) * _DEVIATIONS
+    noise = typical_noise(rounding.plain)
     # The row sums are the ratios at a vector of ones, so a cold start has its first sweep free.
     x = jnp.ones_like(diagonal) if problem.initial is None else problem.initial
     sums = problem.inspection.row_sums
