@@ -94,6 +94,20 @@ def test_sweeps_alone_settle_a_well_mixed_pair():
         np.testing.assert_allclose(balance, 0, atol=1e-11)
 
 
+@pytest.mark.parametrize("order", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_sweeps_alone_settle_rows_without_gain(order):
+    """The outflow is chosen to make r = 3 at a given positive vector, which is then the root's."""
+    rng, n = np.random.default_rng(0), 6 if order == 2 else 60
+    for gaining in (n - 1, 2 * n // 3):
+        gain, transitions = rng.uniform(1, 2, (2, *[n] * order))
+        gain[gaining:], transitions[diagonal_of(gain)], x = 0, 0, rng.uniform(1, 2, n)
+        transitions[diagonal_of(gain)] = -contraction(gain / 3 + transitions, x) / x ** (order - 1)
+        pair = reproduction_number(gain, transitions)
+        assert_holds(pair, 3)
+        np.testing.assert_allclose(pair.vector / pair.vector[0], x / x[0], rtol=1e-11)
+        assert pair.stats["sweeps"] < (35 if order == 2 else 12) and pair.stats["newton_steps"] == 0
+
+
 def test_the_vector_of_weakly_coupled_equals():
     """Every positive vector gives a tight bracket here, and only one is right."""
     gain = np.eye(6) + 1e-20 * np.roll(np.diag([64.0, 1, 1, 1, 1, 1]), 1, axis=1)
@@ -201,6 +215,16 @@ def test_rates_at_the_ends_of_the_range(stored, gains, passing, outflow, truth):
     assert sum(value * gradients[0][index] for index, value in gains.items()) == pytest.approx(
         truth, rel=1e-9, abs=0
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stored", [False, True])
+def test_a_root_in_range_whose_derivative_is_not(stored):
+    gain = dense_of({(0, 1): 1e200}, 2, 4)
+    transitions = dense_of({(1, 0): 1e-200}, 2, 4) - np.diag([1, 1e200, 1, 1])
+    gradients, pair = gradients_and_pair(stored, gain, transitions)
+    assert_holds(pair, 1e-200)
+    assert not np.isnan(gradients).any()
 
 
 @pytest.mark.slow

@@ -1,8 +1,6 @@
 """Newton's method on h = log ρ as a function of log r, with one warm-started solve a step.
 
-The solves' own brackets enclose the root. A point with h < 0 lies above it, shows the transitions
-to be stable, and by convexity bounds the slope at every point nearer the root. So one step is aimed
-a little high, to be that anchor.
+The solves' own brackets enclose the root. One step is aimed a little high, to be their anchor.
 """
 
 import functools
@@ -16,9 +14,8 @@ from jaxtyping import Array, Bool, Int
 from ..._blocks import partition
 from ..._checks import pose
 from ..._derivatives.implicit import Options, implicit_pair
-from ..._linear.choice import check_method
 from ..._numerics.batches import unless
-from ..._numerics.control import select
+from ..._numerics.control import select, when
 from ..._numerics.graph import Blocks
 from ..._numerics.programs import is_concrete, stage, while_running
 from ..._numerics.wide import Wide, safe_minimum
@@ -27,8 +24,8 @@ from ..._solvers.base import Problem, by_precision
 from ..._solvers.homotopy import Homotopy
 from ..._tensors.base import Vector
 from ..._tensors.solvable import Solvable, ratios
-from ..._tensors.sum import DenseSum
-from .splitting import Scalar, Splitting
+from .anchor import Anchor
+from .splitting import OWN_ROUNDINGS, Scalar, Splitting
 from .sweeps import sweep
 
 _MAX_SOLVES = 60
@@ -39,7 +36,6 @@ _SHORT_OF = 0.9  # of the share at which some row would reach 1, so that the sta
 _SEPARATE = 100  # in widths of its bracket, how far below 0 an anchor's h has to be
 _WIDER = 10  # the next bracket may be this many times as wide as the last
 _FLATTEST = 16  # the anchor's chord may be this many times flatter than the slope at the root
-_OWN_ROUNDINGS = 6  # in forming an entry of the splitting
 
 
 class Root(NamedTuple):
@@ -53,7 +49,7 @@ class Root(NamedTuple):
 class _State(NamedTuple):
     root: Root  # whose value is the next to try
     guess: Vector
-    anchor: tuple[Scalar, Scalar]  # its r, and an upper bound on its h, which is 0 if there is none
+    anchor: Anchor
     last: tuple[Scalar, Scalar]  # r and h at the last step
     slope: Scalar  # minus that of h there
     reach: Scalar
@@ -81,8 +77,7 @@ def find_root(splitting: Splitting, solver: Homotopy, initial: Vector | None) ->
     whole = _whole(splitting)
     blocks = partition(whole, pose(whole, None)[0].inspection)
     state, error, promising = _start(splitting, blocks, gain, transitions)
-    if solver.linear_solver != "auto":  # refuse it whether or not these values come to need it
-        check_method(solver.linear_solver, whole.tags())
+    solver._check_method(whole)
     if transitions is not None and (not is_concrete(promising) or promising):
         state = _open(state, gain[0], transitions[0], solver, promising)
 
@@ -115,7 +110,7 @@ def _start(
     (problem, result), outflow = gain, splitting.divisors()
     ones, eps = jnp.ones_like(outflow), float(jnp.finfo(outflow.dtype).eps)
     negative = (result == RESULTS.negative_entry) | (problem.diagonal < 0).any()
-    passed, error = 0 * ones, eps * _OWN_ROUNDINGS * ones[0]
+    passed, error = 0 * ones, eps * OWN_ROUNDINGS * ones[0]
     validity = RESULTS.where(
         (splitting.outflow > 0).all(), RESULTS.successful, RESULTS.unstable_transitions
     )
@@ -124,13 +119,13 @@ def _start(
     )
     if transitions is not None:
         validity = RESULTS.where(transitions[0].valid, validity, transitions[1])
-        passed = ratios(transitions[0].tensor, Wide.of(ones), blocks).to_float() / outflow
+        passed = _sums_within(transitions[0], blocks) / outflow
         error += eps * (transitions[0].rounding.diagonal / outflow).max()
     validity = RESULTS.where(
         negative, RESULTS.negative_gain, RESULTS.where(problem.valid, validity, result)
     )
 
-    gained = ratios(problem.tensor, Wide.of(ones), blocks).to_float() + problem.diagonal
+    gained = _sums_within(problem, blocks) + problem.diagonal
     value = (gained / outflow / jnp.maximum(1 - passed, _LEAST_ROOM)).max() / _SHORT_OF
     value = jnp.where((gained > 0).any(), _in_range(value), 0)
     zero, none, no = 0 * ones[0], jnp.int32(0), jnp.array(False)
@@ -139,7 +134,7 @@ def _start(
     state = _State(
         root=Root(value, zero, jnp.where(value == 0, zero, jnp.inf), blank, validity),
         guess=ones if problem.initial is None else problem.initial,
-        anchor=(ones[0], zero),
+        anchor=Anchor(ones[0], zero),
         last=(value, zero),
         slope=ones[0],
         reach=zero + _FIRST_REACH,
@@ -148,7 +143,17 @@ def _start(
         solves=none,
         running=validity == RESULTS.successful,
     )
-    return state, error, state.running & blocks.is_single() & (gained > 0).all()
+    return state, error, state.running & blocks.is_single() & (value > 0)
+
+
+def _sums_within(part: Problem, blocks: Blocks) -> Vector:
+    """Each row's sum, without its diagonal and the entries that join different blocks."""
+    sums = part.inspection.row_sums
+
+    def measured(sums: Vector) -> Vector:
+        return ratios(part.tensor, Wide.of(jnp.ones_like(sums)), blocks).to_float()
+
+    return when(~(blocks.is_single() & jnp.isfinite(sums).all()), measured, sums)
 
 
 @functools.partial(stage, busy=True)
@@ -195,25 +200,14 @@ def _take_in(
     error: Scalar,
 ) -> tuple[_State, _Reading, Bool[Array, ""]]:
     """Narrow the bracket, and say whether no Newton step is to follow."""
-    root, (anchor, depth), dtype = state.root, state.anchor, error.dtype
+    root, dtype = state.root, error.dtype
     near = by_precision(solver.rtol and solver.rtol / 10, dtype, double=1e-12, single=1e-5)
     reading = _read(answer, finite, error, near)
     low, high = reading.low, reading.high
 
-    # The root lies between the steps that the steepest slope and the flattest one would take.
-    distance = jnp.log(anchor / root.value)
-    anchored = (depth < 0) & (distance > 0) & (depth < low)
-    chords = jnp.where(anchored, (jnp.stack([low, high]) - depth) / distance, 0)
-    least = jnp.where(low > 0, low, jnp.where(anchored, low / chords[0], -jnp.inf))
-    most = jnp.where(high < 0, high, jnp.where(anchored, high / chords[1], jnp.inf))
-    rounding = _OWN_ROUNDINGS * float(jnp.finfo(dtype).eps)
-    # A logarithm's rounding grows with its size.
-    lower = jnp.fmax(root.lower, root.value * jnp.exp(least - rounding * (1 + jnp.abs(least))))
-    upper = root.value * jnp.exp(most + rounding * (1 + jnp.abs(most)))
-    upper = jnp.fmin(root.upper, upper.clip(jnp.finfo(dtype).tiny))
-    tight = (_FLATTEST * chords[0] >= state.slope) & (
-        upper <= lower * (1 + solver._rtol(dtype) ** 0.5)
-    )
+    bracket, chord = state.anchor.enclose(root.value, low, high)
+    lower, upper = jnp.fmax(root.lower, bracket.lower), jnp.fmin(root.upper, bracket.upper)
+    tight = (_FLATTEST * chord >= state.slope) & (upper <= lower * (1 + solver._rtol(dtype) ** 0.5))
     closed = jnp.where(state.probing, root.value == 0, reading.settled & tight)
 
     stable, solves = state.stable | (high < 0), state.solves + 1
@@ -234,7 +228,7 @@ def _take_in(
     following = state._replace(
         root=root._replace(answer=root.answer._replace(counts=counts)),
         guess=jnp.where(state.probing, state.guess, answer.x.below_peak()),
-        anchor=select(separate, (state.root.value, high), state.anchor),
+        anchor=select(separate, Anchor(state.root.value, high), state.anchor),
         stable=stable,
         solves=solves,
         running=state.running & ~closed & (result == RESULTS.successful),
@@ -254,8 +248,6 @@ def _slope(
 
     def radius(growth: Scalar) -> Scalar:
         tensor = splitting.at(value, growth)
-        if isinstance(tensor, DenseSum):  # half the work, and the slope only steers
-            tensor = tensor.merged
         return implicit_pair(tensor, answer, options=options, vector=False).value
 
     one = jnp.ones_like(value)
@@ -276,7 +268,7 @@ def _step(state: _State, reading: _Reading, slope: Scalar, idle: Array) -> _Stat
     step *= jnp.where(near, (1 + curvature.clip(0) * step / (2 * slope)).clip(1 / 2, 2), 1)
     # Newton's error is about half its step's square. A settled point needs a nearer anchor.
     beyond = jnp.minimum(step**2, jnp.abs(step)) / 2 + reading.margin / slope
-    step += jnp.where((state.anchor[1] == 0) | reading.settled, beyond, 0)
+    step += jnp.where((state.anchor.depth == 0) | reading.settled, beyond, 0)
     value = root.value * jnp.exp(step.clip(-state.reach, state.reach))
     far = jnp.abs(step) > state.reach
     moved = state._replace(

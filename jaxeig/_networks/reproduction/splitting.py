@@ -23,6 +23,8 @@ from ..._tensors.sum import summed
 
 Scalar = Float[Array, ""]
 
+OWN_ROUNDINGS = 6  # in forming an entry of the splitting
+
 
 class Splitting(NamedTuple):
     gain: Solvable

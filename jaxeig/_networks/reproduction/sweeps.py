@@ -1,29 +1,39 @@
-"""The sweeps that open the search, and settle a well-mixed tensor that has gain in every row.
+"""The sweeps that open the search, and settle a well-mixed pair of tensors.
 
-For x > 0, let a row's room be its outflow less what the transitions pass to it, over x^{m-1}. If
-all the rooms are positive the transitions are stable, and the least and the greatest of
-
-    gain / room
-
-enclose r. The sweeps are those of the splitting, with r taken afresh from the sums of the two.
+They are the splitting's power sweeps, with r taken afresh each time so that the rows' sum balances.
+Once they have converged, a few more at a greater r find an anchor.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jax import lax
+from jaxtyping import Array, Bool, Int
 
-from ..._bracket import Bracket
-from ..._numerics.sweeps import BRISK, Start, run_sweeps, typical_noise
+from ..._bracket import Bracket, plain_bracket
+from ..._numerics.control import select
+from ..._numerics.sweeps import (
+    BRISK,
+    PATIENT,
+    Model,
+    Start,
+    plain_ratios,
+    power_step,
+    run_sweeps,
+    typical_noise,
+)
 from ..._numerics.wide import Wide, safe_minimum
 from ..._solution import RESULTS, Answer, Counts
 from ..._solvers.base import Problem
 from ..._solvers.homotopy import Homotopy
 from ..._tensors.base import Vector
-from .splitting import Scalar
+from ..._tensors.solvable import Rounding
+from .anchor import Anchor
+from .splitting import OWN_ROUNDINGS, Scalar
 
 _LEAST_COUPLING = 1 / 16  # of a row. The sweeps weigh the whole row, so with less x loses digits
-_OWN_ROUNDINGS = 6  # in a row's bound, besides those of x^{m-1}
+_ABOVE = 2  # the anchor's r over the root: near enough for its chord to be almost the slope
+_ANCHOR_SWEEPS = 6  # the fall of the gain has to reach every row, and goes one link a sweep
 
 
 class Opening(NamedTuple):
@@ -33,52 +43,107 @@ class Opening(NamedTuple):
     finished: Bool[Array, ""]
 
 
-def sweep(gain: Problem, transitions: Problem, solver: Homotopy, needed: Array) -> Opening:
-    """It is `needed` only if both are valid, their sum is irreducible, and every row has gain."""
-    order, outflow = gain.tensor.order, -transitions.diagonal
-    ones, zeros = jnp.ones_like(outflow), jnp.zeros_like(outflow)
-    least = safe_minimum(outflow.dtype)
+class _Flows(NamedTuple):
+    """The couplings of the two tensors at x."""
 
-    def couplings(x: Vector) -> tuple[Vector, Vector]:
-        return gain.tensor.coupling_on_support(x), transitions.tensor.coupling_on_support(x)
+    x: Vector
+    gained: Vector
+    passed: Vector
 
-    def splitting(power: Vector, gained: Vector, passed: Vector) -> tuple[Vector, Scalar]:
-        gained, passed = (gained + gain.diagonal * power) / outflow, passed / outflow
+
+class _Closing(NamedTuple):
+    flows: _Flows  # at the swept vector
+    trial: Vector  # for the anchor
+    bracket: Bracket
+    trips: Int[Array, ""]
+    running: Bool[Array, ""]
+
+
+class _Pair(NamedTuple):
+    gain: Problem
+    transitions: Problem
+
+    def flows(self, x: Vector) -> _Flows:
+        return _Flows(x, *(part.tensor.coupling_on_support(x) for part in self))
+
+    def balanced(self, flows: _Flows) -> tuple[Vector, Scalar]:
+        """The splitting's rows, and the r at which they have the sum of x^{m-1}."""
+        power, outflow = flows.x ** (self.gain.tensor.order - 1), -self.transitions.diagonal
+        gained = (flows.gained + self.gain.diagonal * power) / outflow
+        passed = flows.passed / outflow
         value = gained.sum() / (power - passed).sum()
         return gained / value + passed, value
 
-    def coupling(_: None, x: Vector) -> tuple[Vector, None]:
-        return splitting(x ** (order - 1), *couplings(x))[0], None
+    def coupling(self, x: Vector) -> tuple[Vector, Model | None]:
+        """The balanced rows, with a model of them if both tensors have one."""
+        (gained, gaining), (passed, passing) = (
+            part.tensor.coupling_with_model(x, part.inspection) for part in self
+        )
+        rows = self.balanced(_Flows(x, gained, passed))[0]
+        if gaining is None or passing is None:
+            return rows, None
 
-    sums = gain.inspection.row_sums, transitions.inspection.row_sums
+        def model(y: Vector) -> Vector:
+            flows = jnp.where(gained > 0, gaining(y), 0), jnp.where(passed > 0, passing(y), 0)
+            return self.balanced(_Flows(y, *flows))[0]
+
+        return rows, model
+
+    def radius(self, flows: _Flows, value: Scalar) -> tuple[Vector, Bracket]:
+        """The splitting's ratios at r = `value`, and the bracket that they give of ρ."""
+        (gain, transitions), x, order = self, flows.x, self.gain.tensor.order
+        ours, theirs, least = gain.rounding, transitions.rounding, safe_minimum(x.dtype)
+        rows = (flows.gained + gain.diagonal * x ** (order - 1)) / value + flows.passed
+        underflow = (ours.underflow + least) / value + theirs.underflow + least
+        ratios, sound = plain_ratios(rows, x, order, underflow)
+        outflow = -transitions.diagonal
+        ratios /= outflow
+        plain = jnp.maximum(ours.plain, theirs.plain) + order + 2 * OWN_ROUNDINGS
+        diagonal = (ours.diagonal / value + theirs.diagonal * ratios) / outflow
+        rounding = Rounding(plain, plain, diagonal, underflow)
+        bracket = plain_bracket(jnp.zeros_like(x), ratios, rounding, order, x >= 0)
+        return ratios, bracket.unless(~(sound & (value >= least)))
+
+
+def sweep(gain: Problem, transitions: Problem, solver: Homotopy, needed: Array) -> Opening:
+    """It is `needed` only if both are valid, their sum is irreducible, and there is some gain."""
+    pair, order, outflow = _Pair(gain, transitions), gain.tensor.order, -transitions.diagonal
+    ones, zeros = jnp.ones_like(outflow), jnp.zeros_like(outflow)
+    sums = _Flows(ones, gain.inspection.row_sums, transitions.inspection.row_sums)
     noise = typical_noise(jnp.maximum(gain.rounding.plain, transitions.rounding.plain))
-    warm, aim = gain.initial is not None, solver._goal(gain).aim
+    warm, aim, least = gain.initial is not None, solver._goal(gain).aim, safe_minimum(ones.dtype)
     x = ones if gain.initial is None else gain.initial
-    start = Start(ones > 0, zeros, x, splitting(ones, *sums)[0], least * ones, noise, needed)
-    swept = run_sweeps(order, aim, solver.max_steps, BRISK, warm, coupling, None, start)
+    start = Start(ones > 0, zeros, x, pair.balanced(sums)[0], least * ones, noise, needed)
 
-    power, (gained, passed) = swept.x ** (order - 1), couplings(swept.x)
-    low, high = _row_bounds(gain, gained, power)
-    least_room, most_room = (-bound for bound in _row_bounds(transitions, passed, power)[::-1])
-    bracket = Bracket((low / most_room).min(), (high / least_room).max())
-    value = jnp.clip(splitting(power, gained, passed)[1], *bracket)
-    excess = (gained / outflow / value + passed / outflow) / power
-    finished = swept.converged & (least_room > 0).all() & (excess >= _LEAST_COUPLING).all()
-    finished &= (bracket.lower >= least) & bracket.is_tight(zeros, solver._rtol(outflow.dtype))
+    pace = PATIENT if transitions.tensor.prefers_products else BRISK
+    swept = run_sweeps(order, aim, solver.max_steps, pace, warm, _Pair.coupling, pair, start)
+    rtol = solver._rtol(ones.dtype)
+    flows, _, bracket, trips, _ = _close(pair, swept.x, rtol, swept.converged)
+    value = jnp.clip(pair.balanced(flows)[1], *bracket)
+    excess = (flows.gained / value + flows.passed) / outflow / swept.x ** (order - 1)
+    finished = bracket.is_tight(zeros, rtol) & (excess >= _LEAST_COUPLING).all()
     one, none, tied = ones[0], jnp.int32(0), jnp.array(False)
-    counts = Counts(none, none, swept.trips)
+    counts = Counts(none, none, swept.trips + trips)
     answer = Answer(
         one, Wide.of(swept.x), excess, ones > 0, tied, one, one, RESULTS.successful, counts
     )
     return Opening(value, bracket, answer, finished)
 
 
-def _row_bounds(part: Problem, coupling: Vector, power: Vector) -> tuple[Vector, Vector]:
-    """Enclose `coupling / power` plus the diagonal. Each rounding is counted twice over."""
-    rounding, ratios = part.rounding, coupling / power
-    size = ratios + jnp.abs(part.diagonal)
-    error = (
-        rounding.plain * ratios + (part.tensor.order + _OWN_ROUNDINGS) * size + rounding.diagonal
-    )
-    error = float(jnp.finfo(ratios.dtype).eps) * error + rounding.underflow / power
-    return ratios + part.diagonal - error, ratios + part.diagonal + error
+def _close(pair: _Pair, x: Vector, rtol: float, needed: Array) -> _Closing:
+    """Measure ρ at x, and sweep on from there for an anchor that makes r's bracket tight."""
+
+    def step(state: _Closing) -> _Closing:
+        trial = pair.flows(state.trial)
+        flows = select(state.trips == 0, trial, state.flows)
+        value = pair.balanced(flows)[1]
+        ratios, above = pair.radius(trial, _ABOVE * value)
+        low, high = jnp.log(jnp.stack(pair.radius(flows, value)[1]).clip(0))
+        bracket, _ = Anchor(_ABOVE * value, jnp.log(above.upper)).enclose(value, low, high)
+        trips, following = state.trips + 1, power_step(trial.x, ratios, pair.gain.tensor.order)
+        running = ~bracket.is_tight(0 * x, rtol) & (trips < _ANCHOR_SWEEPS)
+        return _Closing(flows, following, bracket, trips, running)
+
+    unknown = Bracket(jnp.zeros_like(x[0]), jnp.full_like(x[0], jnp.inf))
+    start = _Closing(_Flows(x, x, x), x, unknown, jnp.int32(0), needed)
+    return lax.while_loop(lambda state: state.running, step, start)

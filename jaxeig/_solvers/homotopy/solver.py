@@ -14,6 +14,7 @@ from ..._numerics.programs import stage
 from ..._numerics.wide import Wide
 from ..._solution import RESULTS, Answer
 from ..._tensors.base import Vector
+from ..._tensors.solvable import Solvable
 from ..base import AbstractSolver, Problem, by_precision, check_count, check_number
 from .equations import Point, System
 from .goal import Goal
@@ -88,9 +89,13 @@ class Homotopy(AbstractSolver):
     def _rtol(self, dtype: jnp.dtype) -> float:
         return by_precision(self.rtol, dtype, double=1e-11, single=1e-3)
 
+    def _check_method(self, tensor: Solvable) -> None:
+        """Refuse an unsuitable linear solver, whether or not these values come to need it."""
+        if self.linear_solver != "auto":
+            check_method(self.linear_solver, tensor.tags())
+
     def _solve(self, problem: Problem) -> Answer:
-        if self.linear_solver != "auto":  # refuse it whether or not these values come to need it
-            check_method(self.linear_solver, problem.tensor.tags())
+        self._check_method(problem.tensor)
         return self._solve_blocks(problem, partition(problem.tensor, problem.inspection))
 
     def _solve_blocks(self, problem: Problem, blocks: Blocks) -> Answer:
