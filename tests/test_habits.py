@@ -59,6 +59,7 @@ def test_the_other_questions_inside_shard_map():
     np.testing.assert_allclose(slopes, 5.5, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_errors_as_nan_leave_the_result_alone():
     code = """
 import jax, jaxeig, numpy as np
@@ -126,6 +127,7 @@ def test_a_number_that_float32_cannot_hold_draws_a_warning(build, small, without
         build(small)
 
 
+@pytest.mark.slow
 def test_the_bracket_holds_for_the_float64_that_was_passed(without_x64):
     for a, b in np.random.default_rng(0).random((20, 2)):
         for tensor, truth in [

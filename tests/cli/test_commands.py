@@ -123,6 +123,7 @@ def test_links_and_recovery_share_a_budget_with_tables_of_costs(run, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_table_that_leaves_nodes_out_says_so(run, tmp_path):
     (tmp_path / "caps.csv").write_text("b,0\n")
     _, out, err = run("allocate path.csv --target 1 --cap caps.csv --json")

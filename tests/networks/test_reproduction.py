@@ -115,6 +115,7 @@ def test_the_vector_of_weakly_coupled_equals():
     np.testing.assert_allclose(vector / vector[1], [32, 1, 2, 4, 8, 16], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_tensors_of_different_kinds():
     edges, rng = [[0, 1, 2], [1, 3], [2, 3, 4]], np.random.default_rng(0)
     graph, gain = jaxeig.Hypergraph.from_edges(edges), hypergraph_tensor(edges, [1] * 3, 5)

@@ -100,7 +100,7 @@ def jitted(tensor):
 
 
 @pytest.mark.filterwarnings("ignore:values has 1e-310")
-@pytest.mark.parametrize("order", [2, 3])
+@pytest.mark.parametrize("order", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_sparse_tensors_end_as_they_do_under_jit(order):
     """With weights of 0 and 1 on a few entries, most of these have ties. Some are invalid."""
     rng = np.random.default_rng(order)

@@ -41,6 +41,7 @@ def test_one_dimension():
     assert (pair.lower, pair.value, pair.upper, *pair.vector) == (-2.5, -2.5, -2.5, 1)
 
 
+@pytest.mark.slow
 def test_a_batch_may_mix_zero_patterns():
     batch = np.stack(
         [dense_of(entries, 3, 3) for entries, _, _ in CASES.values()] + [problems.example_1()]

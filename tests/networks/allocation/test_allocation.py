@@ -61,6 +61,7 @@ def test_the_gap_bounds_the_distance_when_stopped_early():
     assert max(distances) > 1e-6
 
 
+@pytest.mark.slow
 def test_extreme_budgets_and_targets():
     tensor = small_matrix()
     value = dominant_eigenpair(tensor).value
