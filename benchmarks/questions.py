@@ -72,15 +72,16 @@ def reproduction():
         decay,
         gain.at[jnp.diag_indices(100, 3)].add(decay),
     )
-    for name, gaining, passing in (
-        ("gain in every row", 60, 60),
-        ("gain in half the rows", 30, 60),
-        ("gain in one row", 1, 60),
-        ("reducible", 59, 59),
+    for name, gaining, passing, outflow in (
+        ("gain in every row", 60, 60, 1.5),
+        ("gain in half the rows", 30, 60, 1.5),
+        ("the same with slow recovery", 30, 60, 1.001),
+        ("gain in one row", 1, 60, 1.5),
+        ("reducible", 59, 59, 1.5),
     ):
         gain, moves = rng.random((2, 60, 60, 60))
         gain[gaining:] = moves[passing:] = 0
-        moves[np.diag_indices(60, 3)] = -1.5 * moves.sum(axis=(1, 2)) - 1
+        moves[np.diag_indices(60, 3)] = -outflow * moves.sum(axis=(1, 2)) - 1
         cases[f"two dense (3, 60), {name}"] = [*map(jnp.asarray, (gain, moves, gain + moves))]
     for name, (gain, transitions, both) in cases.items():
         number, compile_time = compiled(jaxeig.reproduction_number, gain, transitions)

@@ -19,7 +19,7 @@ class Bracket(NamedTuple):
     lower: Float[Array, ""]
     upper: Float[Array, ""]
 
-    def is_tight(self, diagonal: Vector, rtol: float) -> Bool[Array, ""]:
+    def is_tight(self, diagonal: Vector, rtol: Array | float) -> Bool[Array, ""]:
         """Whether the width is within `rtol` of the larger of |λ| and the diagonal's size."""
         least = jnp.maximum(jnp.maximum(self.lower, -self.upper), jnp.abs(diagonal).max())
         return jnp.isfinite(self.upper) & (self.upper - self.lower <= rtol * least)

@@ -108,6 +108,24 @@ def test_sweeps_alone_settle_rows_without_gain(order):
         assert pair.stats["sweeps"] < (35 if order == 2 else 12) and pair.stats["newton_steps"] == 0
 
 
+def test_sweeps_alone_settle_transitions_that_barely_die_out():
+    rng = np.random.default_rng(0)
+    gain, moves = rng.uniform(1, 2, (2, 6, 6))
+    gain[4:], moves[np.diag_indices(6)] = 0, 0
+    transitions = moves - np.diag(1.001 * moves.sum(axis=1))
+    pair = reproduction_number(gain, transitions)
+    assert_holds(pair, exact(gain, transitions), rtol=1e-10)
+    assert pair.stats["sweeps"] < 30 and pair.upper - pair.lower < 1e-9 * pair.value
+
+
+def test_well_mixed_transitions_that_grow_are_refused():
+    rng = np.random.default_rng(0)
+    gain, moves = rng.uniform(1, 2, (2, 6, 6))
+    moves[np.diag_indices(6)] = 0
+    pair = reproduction_number(gain, moves - np.diag(0.9 * moves.sum(axis=1)), throw=False)
+    assert pair.result == RESULTS.unstable_transitions and np.isnan(pair.value)
+
+
 def test_the_vector_of_weakly_coupled_equals():
     """Every positive vector gives a tight bracket here, and only one is right."""
     gain = np.eye(6) + 1e-20 * np.roll(np.diag([64.0, 1, 1, 1, 1, 1]), 1, axis=1)

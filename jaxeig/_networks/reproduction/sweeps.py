@@ -55,8 +55,8 @@ class _Closing(NamedTuple):
     flows: _Flows  # at the swept vector
     trial: Vector  # for the anchor
     bracket: Bracket
+    tight: Bool[Array, ""]
     trips: Int[Array, ""]
-    running: Bool[Array, ""]
 
 
 class _Pair(NamedTuple):
@@ -89,6 +89,11 @@ class _Pair(NamedTuple):
 
         return rows, model
 
+    def greatest_share(self, flows: _Flows, value: Scalar) -> Scalar:
+        """Of the gain in a row. It bounds minus the slope of log ρ."""
+        gained = flows.gained / flows.x ** (self.gain.tensor.order - 1) + self.gain.diagonal
+        return (gained / (value * -self.transitions.diagonal)).max()
+
     def radius(self, flows: _Flows, value: Scalar) -> tuple[Vector, Bracket]:
         """The splitting's ratios at r = `value`, and the bracket that they give of ρ."""
         (gain, transitions), x, order = self, flows.x, self.gain.tensor.order
@@ -117,11 +122,12 @@ def sweep(gain: Problem, transitions: Problem, solver: Homotopy, needed: Array) 
 
     pace = PATIENT if transitions.tensor.prefers_products else BRISK
     swept = run_sweeps(order, aim, solver.max_steps, pace, warm, _Pair.coupling, pair, start)
-    rtol = solver._rtol(ones.dtype)
-    flows, _, bracket, trips, _ = _close(pair, swept.x, rtol, swept.converged)
+    flows, _, bracket, tight, trips = _close(
+        pair, swept.x, solver._rtol(ones.dtype), swept.converged
+    )
     value = jnp.clip(pair.balanced(flows)[1], *bracket)
     excess = (flows.gained / value + flows.passed) / outflow / swept.x ** (order - 1)
-    finished = bracket.is_tight(zeros, rtol) & (excess >= _LEAST_COUPLING).all()
+    finished = tight & (excess >= _LEAST_COUPLING).all()
     one, none, tied = ones[0], jnp.int32(0), jnp.array(False)
     counts = Counts(none, none, swept.trips + trips)
     answer = Answer(
@@ -140,10 +146,15 @@ def _close(pair: _Pair, x: Vector, rtol: float, needed: Array) -> _Closing:
         ratios, above = pair.radius(trial, _ABOVE * value)
         low, high = jnp.log(jnp.stack(pair.radius(flows, value)[1]).clip(0))
         bracket, _ = Anchor(_ABOVE * value, jnp.log(above.upper)).enclose(value, low, high)
-        trips, following = state.trips + 1, power_step(trial.x, ratios, pair.gain.tensor.order)
-        running = ~bracket.is_tight(0 * x, rtol) & (trips < _ANCHOR_SWEEPS)
-        return _Closing(flows, following, bracket, trips, running)
+        # No solve would do better than its own width over the slope.
+        widest = jnp.clip(rtol / pair.greatest_share(flows, value), rtol, rtol**0.5)
+        tight = bracket.is_tight(jnp.zeros_like(x), widest)
+        following = power_step(trial.x, ratios, pair.gain.tensor.order)
+        return _Closing(flows, following, bracket, tight, state.trips + 1)
+
+    def running(state: _Closing) -> Bool[Array, ""]:
+        return needed & ~state.tight & (state.trips < _ANCHOR_SWEEPS)
 
     unknown = Bracket(jnp.zeros_like(x[0]), jnp.full_like(x[0], jnp.inf))
-    start = _Closing(_Flows(x, x, x), x, unknown, jnp.int32(0), needed)
-    return lax.while_loop(lambda state: state.running, step, start)
+    start = _Closing(_Flows(x, x, x), x, unknown, jnp.array(False), jnp.int32(0))
+    return lax.while_loop(running, step, start)
