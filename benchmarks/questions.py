@@ -44,6 +44,22 @@ def _epidemic(contacts, travel):
     return gain, moves.plus_diagonal(-outflow - 0.01)
 
 
+def _with_recovered(gain, transitions):
+    """A third class in each place, which the infectious feed and which feeds nothing."""
+    n = gain.dim // 2
+    recovered = np.arange(2 * n, 3 * n)
+    indices = np.vstack([transitions.indices, np.c_[recovered, recovered - n]])
+    moves = networks.Network(indices, np.append(transitions.values, np.full(n, 0.1)), 3 * n)
+    return gain._replace(dim=3 * n), moves.plus_diagonal(np.repeat([0, 0, -0.01], n))
+
+
+def _with_villages(network):
+    """Cut off the first six places: two pairs, and two alone."""
+    kept, pairs = (network.indices >= 6).all(axis=1), [[0, 1], [1, 0], [2, 3], [3, 2]]
+    indices, values = network.indices[kept], network.values[kept]
+    return network._replace(indices=np.vstack([indices, pairs]), values=np.append(values, [1] * 4))
+
+
 def _dense(network):
     array = np.zeros((network.dim,) * 2)
     np.add.at(array, tuple(network.indices.T), network.values)
@@ -59,11 +75,16 @@ def reproduction():
     )
     cases = {}
     for name, network in (("roads", roads), ("well mixed", mixed)):
-        parts = _epidemic(network, network)
-        both = *(np.concatenate([part[k] for part in parts]) for k in (0, 1)), parts[0].dim
-        cases[f"SEIR with travel, {name}, 20,000 states"] = [
-            jaxeig.SparseTensor(*part) for part in (*parts, both)
-        ]
+        whole, cut = _epidemic(network, network), _with_villages(network)
+        for variant, parts in (
+            ("20,000 states", whole),
+            ("some places cut off", _epidemic(cut, cut)),
+            ("and a recovered class", _with_recovered(*whole)),
+        ):
+            both = *(np.concatenate([part[k] for part in parts]) for k in (0, 1)), parts[0].dim
+            cases[f"SEIR with travel, {name}, {variant}"] = [
+                jaxeig.SparseTensor(*part) for part in (*parts, both)
+            ]
     gain, transitions = map(_dense, _epidemic(small, small))
     cases["SEIR with travel, dense, 200 states"] = gain, transitions, gain + transitions
     gain, decay = jnp.abs(problems.uniform(3, 100)), -jnp.linspace(1, 2, 100)

@@ -118,6 +118,34 @@ def test_sweeps_alone_settle_transitions_that_barely_die_out():
     assert pair.stats["sweeps"] < 30 and pair.upper - pair.lower < 1e-9 * pair.value
 
 
+def beside_a_cycle(rival, leaving=0.0):
+    """Four mixed states, with R0 = 3, and a cycle of two that they feed, with R0 = `rival`."""
+    rng = np.random.default_rng(0)
+    gain, transitions, x = *np.zeros((2, 6, 6)), rng.uniform(1, 2, 4)
+    gain[:4, :4], transitions[:4, :4] = rng.uniform(1, 2, (2, 4, 4))
+    transitions[:4, :4] -= np.diag((gain / 3 + transitions)[:4, :4] @ x / x)
+    gain[4, 5], transitions[4, 0] = rival, 1
+    transitions[4:, 4:] = [[-4, leaving], [4, -1]]
+    return gain, transitions
+
+
+@pytest.mark.parametrize("rival", [0, 2.9, 3 - 1e-6, 3 + 1e-6, 100])
+def test_the_greater_root_wins_whichever_block_is_larger(rival):
+    gain, transitions = beside_a_cycle(rival)
+    pair = reproduction_number(gain, transitions)
+    assert_holds(pair, max(rival, 3))
+    assert (pair.vector[4:] > 0).all() and (pair.vector[:4] > 0).tolist() == [rival < 3] * 4
+    flows = np.abs(transitions) @ pair.vector
+    assert (np.abs((gain / pair.value + transitions) @ pair.vector) <= 1e-11 * flows).all()
+    if rival < 3:  # a single solve, whose two stages take a step each at most
+        assert pair.stats["steps"] <= 2
+
+
+def test_a_small_block_that_grows_is_refused():
+    pair = reproduction_number(*beside_a_cycle(0, leaving=1 + 1e-6), throw=False)
+    assert pair.result == RESULTS.unstable_transitions and np.isnan(pair.value)
+
+
 def test_well_mixed_transitions_that_grow_are_refused():
     rng = np.random.default_rng(0)
     gain, moves = rng.uniform(1, 2, (2, 6, 6))

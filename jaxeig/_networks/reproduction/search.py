@@ -55,6 +55,7 @@ class _State(NamedTuple):
     reach: Scalar
     probing: Bool[Array, ""]  # whether the next solve is of the transitions alone
     stable: Bool[Array, ""]  # whether they are known to be
+    known: Bool[Array, ""]  # whether r is, so that the next solve is the last
     solves: Int[Array, ""]
     running: Bool[Array, ""]
 
@@ -79,7 +80,7 @@ def find_root(splitting: Splitting, solver: Homotopy, initial: Vector | None) ->
     state, error, promising = _start(splitting, blocks, gain, transitions)
     solver._check_method(whole)
     if transitions is not None and (not is_concrete(promising) or promising):
-        state = _open(state, gain[0], transitions[0], solver, promising)
+        state = _open(state, gain[0], transitions[0], blocks, solver, promising)
 
     def step(state: _State) -> _State:
         tensor, guess, known = _next_tensor(splitting, state)
@@ -140,10 +141,11 @@ def _start(
         reach=zero + _FIRST_REACH,
         probing=value == 0,  # no gain comes back to its source
         stable=no,
+        known=value == 0,
         solves=none,
         running=validity == RESULTS.successful,
     )
-    return state, error, state.running & blocks.is_single() & (value > 0)
+    return state, error, state.running & ~state.known
 
 
 def _sums_within(part: Problem, blocks: Blocks) -> Vector:
@@ -158,12 +160,21 @@ def _sums_within(part: Problem, blocks: Blocks) -> Vector:
 
 @functools.partial(stage, busy=True)
 def _open(
-    state: _State, gain: Problem, transitions: Problem, solver: Homotopy, needed: Array
+    state: _State,
+    gain: Problem,
+    transitions: Problem,
+    blocks: Blocks,
+    solver: Homotopy,
+    needed: Array,
 ) -> _State:
-    value, bracket, answer, finished = sweep(gain, transitions, solver, needed)
-    root = select(finished, Root(value, *bracket, answer, answer.result), state.root)
-    root = root._replace(answer=root.answer._replace(counts=answer.counts))
-    return state._replace(root=root, running=state.running & ~finished)
+    value, bracket, answer, known, finished = sweep(gain, transitions, blocks, solver, needed)
+    root = select(known, Root(value, *bracket, answer, answer.result), state.root)
+    return state._replace(
+        root=root._replace(answer=root.answer._replace(counts=answer.counts)),
+        guess=jnp.where(known, answer.x.to_float(), state.guess),
+        known=state.known | known,
+        running=state.running & ~finished,
+    )
 
 
 def _in_range(value: Scalar) -> Scalar:
@@ -208,7 +219,7 @@ def _take_in(
     bracket, chord = state.anchor.enclose(root.value, low, high)
     lower, upper = jnp.fmax(root.lower, bracket.lower), jnp.fmin(root.upper, bracket.upper)
     tight = (_FLATTEST * chord >= state.slope) & (upper <= lower * (1 + solver._rtol(dtype) ** 0.5))
-    closed = jnp.where(state.probing, root.value == 0, reading.settled & tight)
+    closed = state.known | (~state.probing & reading.settled & tight)
 
     stable, solves = state.stable | (high < 0), state.solves + 1
     result = RESULTS.where(reading.faint, RESULTS.successful, answer.result)
@@ -223,7 +234,8 @@ def _take_in(
         root.value,
     )
     measured = Root(value, lower, upper, answer, result)
-    root = select(state.probing, root._replace(answer=answer, result=result), measured)
+    unmoved = root._replace(answer=answer, result=result)
+    root = select(state.probing | state.known, unmoved, measured)
     separate = ~state.probing & (high < -_SEPARATE * (high - low + near))
     following = state._replace(
         root=root._replace(answer=root.answer._replace(counts=counts)),
