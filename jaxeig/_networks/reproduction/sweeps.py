@@ -134,11 +134,8 @@ def sweep(
 ) -> Opening:
     """It is `needed` only if both are valid and there is some gain."""
     largest = blocks.containing(blocks.sizes().argmax())
-    pair, order, outflow = (
-        _Pair(gain, transitions, largest),
-        gain.tensor.order,
-        -transitions.diagonal,
-    )
+    pair = _Pair(gain, transitions, largest)
+    order, outflow = gain.tensor.order, -transitions.diagonal
     ones, zeros = jnp.ones_like(outflow), jnp.zeros_like(outflow)
     sums = pair.within(ones, gain.inspection.row_sums, transitions.inspection.row_sums)
     noise = typical_noise(jnp.maximum(gain.rounding.plain, transitions.rounding.plain))
