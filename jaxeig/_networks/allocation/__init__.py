@@ -6,7 +6,8 @@ The modules are listed in a good order for reading.
 - `search` is the main loop, and `point` defines its iterate.
 - `newton` computes the search direction from the derivatives in `curvature`, and `move` is the line
   search.
-- `bounds` bounds the optimum from both sides, and `convexity` regularises a nonconvex programme.
+- `bounds` bounds the optimum from both sides.
+- `convexity` regularises a nonconvex programme, and `second_order` tests its solution.
 - `tuning` holds the method's constants.
 - `interface` has the public functions. `arguments` converts their arguments to the types in
   `request`, `models` and `layout`.

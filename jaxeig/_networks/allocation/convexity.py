@@ -1,14 +1,12 @@
 """Regularisation for programmes that are not known to be convex, and a test of `convex=True`.
 
 Newton's method converges to a saddle point as readily as to a minimum. Adding a positive diagonal
-to the Hessian in the amounts gives a descent direction. Each step then moves away from a saddle
-point, and does so fastest when the regularisation only just exceeds the negative curvature. So the
-regularisation starts high and falls slowly. It is raised again if a step still has negative
-curvature, or if the line search has to shorten the step a lot. Unlike inertia correction, this
-needs no factorisation, so it works with every linear solver.
+to the Hessian in the amounts gives a descent direction. This regularisation starts high and falls
+with each good step. It is raised again if a step has negative curvature, or if the line search has
+to shorten the step a lot. Unlike inertia correction, this needs no factorisation, so it works with
+every linear solver. But it sees only the curvature along the steps, so the final point is also
+tested by second_order.py.
 """
-
-import math
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +16,15 @@ from .curvature import LagrangianDerivatives
 from .lagrangian import Variables
 from .layout import Amounts, Scalar
 from .models import EffectsModel
-from .point import Flat, Point, inequality_mask
+from .point import Point, inequality_mask
 from .programme import Programme
 from .tuning import TUNING
+
+
+def extents(programme: Programme, point: Point) -> Amounts:
+    """For each amount, a distance over which the model is expected to change substantially."""
+    extent = jnp.maximum(TUNING.regularisation_range * point.amounts(programme), 1)
+    return jnp.where(programme.free, jnp.minimum(programme.effective_cap, extent), 1)
 
 
 def hessian_shift(
@@ -31,9 +35,7 @@ def hessian_shift(
     # With a parameter of 1, moving an amount by `extent` changes its gradient by as much as the
     # larger of its marginal cost and its marginal benefit.
     cost = point.shadow_price(programme) * programme.marginal_costs(amounts)
-    extent = jnp.minimum(
-        programme.effective_cap, jnp.maximum(TUNING.regularisation_range * amounts, 1)
-    )
+    extent = extents(programme, point)
     if isinstance(model := programme.request.model, EffectsModel) and model.efficacy is not None:
         # log(1 - efficacy * u) varies on the scale of the distance to its singularity.
         singularity = programme.layout.join(jnp.inf, vaccination=1 / model.efficacy)
@@ -67,27 +69,15 @@ def next_regularisation(
     In a large network, negative curvature at a few nodes shows only as a short step. So a short
     step also raises the parameter, unless that is already above its initial value.
     """
-    initial, final = TUNING.initial_regularisation, TUNING.final_regularisation
+    initial, small = TUNING.initial_regularisation, TUNING.small_regularisation
     good = positive_curvature & (
         (step_length > TUNING.short_step_length) | (regularisation > initial)
     )
     decreased = regularisation * jnp.where(
-        regularisation > final, TUNING.regularisation_decrease, TUNING.late_regularisation_decrease
+        regularisation > small, TUNING.regularisation_decrease, TUNING.late_regularisation_decrease
     )
-    increased = jnp.maximum(TUNING.regularisation_increase * regularisation, final**2)
+    increased = jnp.maximum(TUNING.regularisation_increase * regularisation, small**2)
     return jnp.where(good, decreased, increased)
-
-
-def min_complementarity(regularisation: Scalar, rtol: float) -> Scalar:
-    """A lower limit on the target for the total complementarity, as a multiple of the tolerance.
-
-    It keeps the iterates from converging while the regularisation is high. As that goes from its
-    initial value to its final one, the limit falls geometrically from 1 / (4 rtol) to 1 / 4. After
-    that it is zero.
-    """
-    initial, final = TUNING.initial_regularisation, TUNING.final_regularisation
-    remaining = 1 - jnp.log(regularisation / initial) / math.log(final / initial)
-    return jnp.where(remaining > 0, rtol**-remaining / 4, 0)
 
 
 def has_positive_curvature(
@@ -102,12 +92,6 @@ def has_positive_curvature(
     primal = products.log_x + products.amounts + products.level + products.diagonal_slack
     dual = products.row_multiplier + products.diagonal_multiplier + products.side_multiplier
     return dual - primal > -TUNING.negligible_curvature * tolerance
-
-
-def perturbed(mu: Flat) -> Flat:
-    """Vary the barrier parameters in a fixed, irregular pattern, to break any symmetry."""
-    indices = jnp.arange(len(mu), dtype=mu.dtype)
-    return mu * (1 + TUNING.barrier_perturbation * jnp.sin(indices**2))
 
 
 def violates_convexity(programme: Programme, point: Point, other: Amounts) -> Bool[Array, ""]:

@@ -3,7 +3,8 @@
 Each iteration updates the bounds on the optimum, tests for convergence, chooses the barrier
 parameter μ, and takes one Newton step with a line search. The first attempt takes aggressive steps.
 If it fails, the search restarts once with conservative steps, and keeps the bounds that it has.
-On concrete values the loop runs in Python.
+If the programme is not known to be convex, a stationary point must also pass a second-order test,
+whose linear solves take the place of Newton steps. On concrete values the loop runs in Python.
 """
 
 from collections.abc import Callable
@@ -29,6 +30,7 @@ from .move import line_search
 from .newton import NewtonSystem
 from .point import Flat, Point, inequality_mask, initial_point
 from .programme import Programme
+from .second_order import SecondOrderTest
 from .tuning import TUNING, StepRules
 
 # One of the "steps" that `max_steps`, `progress` and `stats` count is this many iterations.
@@ -68,6 +70,7 @@ class _State(NamedTuple):
     reference_error: Scalar  # the optimality error at this attempt's last iteration with progress
     stagnant_iterations: Int[Array, ""]  # the number of iterations since then
     regularisation: Scalar | None  # None if the programme is convex
+    test: SecondOrderTest | None  # likewise
     running: Bool[Array, ""]
 
 
@@ -127,6 +130,7 @@ def _initial_state(programme: Programme, value_at_caps: Scalar, validity: RESULT
         reference_error=one * jnp.inf,
         stagnant_iterations=zero,
         regularisation=regularisation,
+        test=None if request.convex else SecondOrderTest.initial(programme.cap),
         running=validity == RESULTS.successful,
     )
 
@@ -198,9 +202,9 @@ def _iteration(
         0 if regularisation is None else _amounts_infeasibility(programme, point, derivatives)
     )
     kkt_satisfied = error + amounts_error <= jnp.maximum(tolerance, eps)
-    if regularisation is not None:
-        # While the regularisation is high, the iterate may be stationary at a saddle point.
-        converged &= kkt_satisfied & (regularisation <= TUNING.final_regularisation)
+    stationary = converged & kkt_satisfied
+    if not request.convex:  # Only the second-order test can show that the point is a minimum.
+        converged = jnp.array(False)
     if not programme.layout.by_budget:
         met_at_zero = (bounds.upper < jnp.inf) & ~bounds.amounts.any()
         converged, kkt_satisfied = converged | met_at_zero, kkt_satisfied | met_at_zero
@@ -209,7 +213,7 @@ def _iteration(
     running &= fault is None or fault == RESULTS.successful
     progressed = error + amounts_error < TUNING.progress_factor * state.reference_error
     if regularisation is not None:
-        progressed |= (regularisation > TUNING.final_regularisation) & (
+        progressed |= (regularisation > TUNING.small_regularisation) & (
             state.step_length > TUNING.progress_step_length
         )
     iterations = state.result.iterations + 1
@@ -230,14 +234,16 @@ def _iteration(
     )
     total_mu = jnp.maximum(total_mu, eps**TUNING.min_complementarity_exponent * tolerance)
     if regularisation is not None:
-        # Regularised steps reduce the amounts' dual residual slowly. μ is not lowered ahead of that
-        # residual, nor ahead of the regularisation itself.
-        least = tolerance * convexity.min_complementarity(regularisation, options.rtol)
-        total_mu = jnp.maximum(
-            total_mu, jnp.minimum(jnp.maximum(amounts_error, least), complementarity)
-        )
+        # Regularised steps reduce the amounts' dual residual slowly. μ is not lowered ahead of it.
+        total_mu = jnp.maximum(total_mu, jnp.minimum(amounts_error, complementarity))
     mu = jnp.full_like(point.flat_slacks, total_mu / count)
-    mu = mu if request.convex else convexity.perturbed(mu)
+    if state.test is not None and regularisation is not None:
+        # The step that leaves a saddle point keeps each product of a slack and its multiplier.
+        mu = jnp.where(stationary, point.complementarity(), mu)
+        state = state._replace(
+            test=state.test._replace(active=stationary & state.running),
+            regularisation=jnp.where(stationary, TUNING.small_regularisation, regularisation),
+        )
     state = _newton_step(programme, start, derivatives, mu, target_shift, tolerance, state)
 
     due = ~state.running | (iterations % _ITERATIONS_PER_STEP == 0)
@@ -261,31 +267,37 @@ def _newton_step(
 
     The point stays as it is if the state is not running. It also stays if the direction has
     negative curvature, in which case the next iteration tries again with more regularisation.
+    During the second-order test, it moves only to leave a saddle point. The regularisation and the
+    measure of progress then start afresh.
     """
     result, point, regularisation = state.result, state.result.point, state.regularisation
     gradient = add_barrier_gradient(programme, point, derivatives.gradient, mu)
     # The gradient in π is the residual of the side constraint, so this lowers the target.
     gradient = gradient._replace(side_multiplier=gradient.side_multiplier + target_shift)
-    shift = 0
-    if regularisation is not None:
+    shift, test, running = 0, state.test, state.running
+    if test is not None and regularisation is not None:
         shift = convexity.hessian_shift(programme, point, derivatives, regularisation)
+        gradient, shift = test.system(programme, point, gradient, shift, tolerance)
     system = NewtonSystem(programme, point, derivatives, shift)
-    step, solver, solved = system.solve(gradient, result.solver, TUNING.linear_rtol, state.running)
-    usable = regularisation is None or convexity.has_positive_curvature(gradient, step, tolerance)
+    step, solver, solved = system.solve(gradient, result.solver, TUNING.linear_rtol, running)
+    usable, tested = True, False
+    if test is not None:
+        tested, descends = test.active, convexity.has_positive_curvature(gradient, step, tolerance)
+        test, (minimum, saddle, step) = test.advance(programme, point, step)
+        usable, running = jnp.where(tested, saddle, descends), running & ~minimum
+        result = result._replace(converged=result.converged | minimum)
 
     pairs = zip(TUNING.conservative_rules, TUNING.aggressive_rules, strict=True)
     rules = StepRules(*(jnp.where(state.restarted, *pair).astype(mu.dtype) for pair in pairs))
-    trial = line_search(
-        programme, point, step, mu, rules, result.invalid_amounts, state.running & usable
-    )
+    trial = line_search(programme, point, step, mu, rules, result.invalid_amounts, running & usable)
     stagnation_limit = jnp.where(
         state.restarted, TUNING.conservative_stagnation_limit, TUNING.aggressive_stagnation_limit
     )
     failed = (usable & ~trial.accepted) | (state.stagnant_iterations >= stagnation_limit)
-    restart = state.running & failed & ~state.restarted
+    restart = running & failed & ~state.restarted
     if regularisation is not None:
         following = convexity.next_regularisation(regularisation, usable, trial.step_length)
-        regularisation = jnp.where(restart, TUNING.initial_regularisation, following)
+        regularisation = jnp.where(restart | tested, TUNING.initial_regularisation, following)
     result = result._replace(
         point=select(restart, start, select(trial.accepted, trial.point, point)),
         solver=solver,
@@ -296,7 +308,8 @@ def _newton_step(
         result=result,
         restarted=state.restarted | restart,
         step_length=jnp.where(restart, 1, jnp.where(trial.accepted, trial.step_length, 0)),
-        reference_error=jnp.where(restart, jnp.inf, state.reference_error),
+        reference_error=jnp.where(restart | tested, jnp.inf, state.reference_error),
         regularisation=regularisation,
-        running=(state.running & ~failed) | restart,
+        test=test,
+        running=(running & ~failed) | restart,
     )

@@ -112,7 +112,7 @@ class Tuning(NamedTuple):
     # An iteration makes progress if its optimality error is below this fraction of the error at the
     # last iteration that made progress.
     progress_factor: float = 0.9
-    # While the regularisation is above `final_regularisation`, a step longer than this fraction of
+    # While the regularisation is above `small_regularisation`, a step longer than this fraction of
     # the Newton step also counts as progress.
     progress_step_length: float = 0.1
     # Each attempt fails after this many consecutive iterations without progress. The limits are
@@ -124,12 +124,12 @@ class Tuning(NamedTuple):
 
     # The Hessian's regularisation parameter starts at this value.
     initial_regularisation: float = 1.0
-    # The search does not converge while the parameter is above this value.
-    final_regularisation: float = 1e-4
-    # After a good step the parameter is multiplied by this factor. It is near 1 because steps leave
-    # a saddle point fastest when the regularisation only just exceeds the negative curvature.
+    # The parameter counts as small at this value, which is also the one for the second-order test.
+    small_regularisation: float = 1e-4
+    # After a good step the parameter is multiplied by this factor. A factor near 1 keeps the steps
+    # near the path of steepest descent, which tends to end at a better local minimum.
     regularisation_decrease: float = 0.75
-    # This factor takes its place once the parameter has reached `final_regularisation`.
+    # This factor takes its place once the parameter is small.
     late_regularisation_decrease: float = 0.1
     # After a step that is short or has negative curvature, it is multiplied by this factor.
     regularisation_increase: float = 4.0
@@ -139,9 +139,15 @@ class Tuning(NamedTuple):
     regularisation_range: int = 4
     # Negative curvature below this fraction of the tolerance is ignored, as mostly rounding error.
     negligible_curvature: float = 1e-3
-    # μ varies between the inequalities by up to this fraction. Without that, the iterates of a
-    # symmetric problem would stay symmetric, and could not leave a symmetric saddle point.
-    barrier_perturbation: float = 0.25
+
+    # The second-order test (second_order.py)
+
+    # The test passes once its linear term moves no amount by more than this fraction of its extent.
+    negligible_response: float = 1e-4
+    # It also passes if it finds no negative curvature in this many solves.
+    max_second_order_solves: int = 10
+    # The step away from a saddle point moves no amount by more than this fraction of its extent.
+    escape_fraction: float = 0.1
 
     # The bounds and the stopping test (bounds.py)
 
