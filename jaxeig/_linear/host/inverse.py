@@ -36,18 +36,18 @@ def inverse_iteration(
     may follow, which takes a few more solves.
     """
 
-    def step(z: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def step(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The next iterate, and each row's estimate of σ."""
-        solution = np.abs(solve(weights * z, False))
+        solution = np.abs(solve(mass * z, False))
         return solution * (PEAK / blocks.max(solution)), z / np.maximum(solution, FLOOR)
 
-    z, ratios = step(np.full_like(mass, PEAK), mass)
+    z, ratios = step(np.full_like(mass, PEAK))
     previous, sigma, slow, converged = 0, blocks.min(ratios), False, np.False_
     singular_below = TUNING.singular_tolerances * tolerance
     for _ in range(max_solves - 1):
         if z.min() < TUNING.near_floor:
             break
-        z, ratios = step(z, mass)
+        z, ratios = step(z)
         previous, sigma = sigma, blocks.min(ratios)
         converged = blocks.max(mass * (ratios - sigma)) <= tolerance / 4
         if np.all(converged | (sigma < singular_below) | (sigma - previous < tolerance / 10)):
@@ -59,17 +59,10 @@ def inverse_iteration(
     # the start vector's contribution to the tiny components of z. A restart from the unit vector at
     # the node with the greatest product of left and right components removes that error.
     singular = ~converged & (sigma < singular_below)
-    # Where B has tiny entries, the shift may be as accurate as those rows can resolve although σ is
-    # still large. Such a block is restarted with B = I. If M z then vanishes to within the
-    # tolerance, σ is returned as 0, which leaves the shift unchanged.
-    badly_scaled = ~converged & ~singular & (sigma * blocks.min(mass) < tolerance)
-    if np.any(singular | badly_scaled):
-        importance = np.abs(solve(np.ones_like(z), True)) * np.where(badly_scaled, 1, z / PEAK)
+    if np.any(singular):
+        importance = np.abs(solve(np.ones_like(z), True)) * (z / PEAK)
         restarted = PEAK * (importance == blocks.max(importance))
         for _ in range(TUNING.restart_solves):
-            restarted, ratios = step(restarted, np.where(badly_scaled, 1, mass))
-        badly_scaled &= blocks.max(np.where(restarted > FLOOR, ratios, 0)) < tolerance
-        if np.any(singular | badly_scaled):
-            z = np.where(singular | badly_scaled, restarted, z)
-            return Iterated(z, np.where(badly_scaled, 0, sigma), slow=False, resolved=True)
+            restarted, _ = step(restarted)
+        return Iterated(np.where(singular, restarted, z), sigma, slow=False, resolved=True)
     return Iterated(z, sigma, slow, resolved=False)
