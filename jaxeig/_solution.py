@@ -26,12 +26,12 @@ class RESULTS(eqx.Enumeration):
     index_out_of_range = "The sparse tensor has an index that is out of range."
     invalid_initial = "`initial` has an entry that is negative, NaN or infinite."
     max_steps_reached = (
-        "The step limit was reached before the answer was proved. "
-        "Raise `max_steps`, or use float64."
+        "The step limit was reached before the answer met its tolerance. "
+        "Raise `max_steps`, or change from float32 to float64."
     )
     precision_exhausted = (
-        "The precision or the range of the dtype ran out before the bracket was tight. "
-        "Use float64, rescale the tensor, or raise `rtol`."
+        "The precision or the range of the dtype ran out before the answer met its tolerance. "
+        "Change from float32 to float64, rescale the tensor, or raise `rtol`."
     )
     linear_solve_stalled = (
         "An iterative linear solve stalled, and the matrix could not be factorised. "
@@ -47,7 +47,8 @@ class RESULTS(eqx.Enumeration):
         "each cost finite and positive, and each cap nonnegative."
     )
     target_unreachable = (
-        "The target is unreachable: no amounts within the caps bring the eigenvalue to it."
+        "The target is unreachable: no amounts within the caps bring the eigenvalue to it. "
+        "For a model given as a function, this means that the search found none."
     )
     negative_gain = "The gain has a negative entry."
     unstable_transitions = (

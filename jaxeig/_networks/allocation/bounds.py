@@ -164,6 +164,11 @@ def _snap_to_bounds(programme: Programme, point: Point, negligible: Scalar) -> A
         threshold = jnp.minimum(threshold, TUNING.max_snap_distance * largest_expense / costs)
     below_cap = programme.effective_cap - amounts
     to_zero, to_cap = amounts < threshold, (below_cap < threshold) & (below_cap < amounts)
+    if not programme.layout.by_budget and not programme.request.convex:
+        # Where a row vanishes at its cap, the optimum can lie very near the cap. The move must then
+        # cost no more than the negligible change of the eigenvalue is worth.
+        worth = negligible * point.multipliers.side
+        to_cap &= below_cap * programme.marginal_costs(amounts) <= worth
     return fit_to_budget(programme, amounts, to_zero, to_cap)
 
 

@@ -67,7 +67,7 @@ def next_regularisation(
     """Decrease the parameter after a good step, and increase it otherwise.
 
     In a large network, negative curvature at a few nodes shows only as a short step. So a short
-    step also raises the parameter, unless that is already above its initial value.
+    step counts as bad, unless the parameter is already above its initial value.
     """
     initial, small = TUNING.initial_regularisation, TUNING.small_regularisation
     good = positive_curvature & (

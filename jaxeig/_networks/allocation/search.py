@@ -5,6 +5,7 @@ parameter μ, and takes one Newton step with a line search. The first attempt ta
 If it fails, the search restarts once with conservative steps, and keeps the bounds that it has.
 If the programme is not known to be convex, a stationary point must also pass a second-order test,
 whose linear solves take the place of Newton steps. On concrete values the loop runs in Python.
+The notation is that of point.py.
 """
 
 from collections.abc import Callable
@@ -54,7 +55,7 @@ class SearchResult(NamedTuple):
     iterations: Int[Array, ""]
     converged: Bool[Array, ""]
     linear_solve_stalled: Bool[Array, ""]  # whether the last linear solve failed to converge
-    fault: RESULTS | None  # the result of `_check_assumptions`, or None for a linear programme
+    fault: RESULTS | None  # from `_check_assumptions`, or None if `Request.linear` is true
     invalid_amounts: Amounts | None  # as in `Trial`
 
     @property
@@ -277,14 +278,17 @@ def _newton_step(
     shift, test, running = 0, state.test, state.running
     if test is not None and regularisation is not None:
         shift = convexity.hessian_shift(programme, point, derivatives, regularisation)
-        gradient, shift = test.system(programme, point, gradient, shift, tolerance)
+        gradient, shift = test.gradient_and_shift(programme, point, gradient, shift, tolerance)
     system = NewtonSystem(programme, point, derivatives, shift)
     step, solver, solved = system.solve(gradient, result.solver, TUNING.linear_rtol, running)
-    usable, tested = True, False
+    usable, testing, inconclusive = True, False, False
     if test is not None:
-        tested, descends = test.active, convexity.has_positive_curvature(gradient, step, tolerance)
-        test, (minimum, saddle, step) = test.advance(programme, point, step)
-        usable, running = jnp.where(tested, saddle, descends), running & ~minimum
+        testing, descends = test.active, convexity.has_positive_curvature(gradient, step, tolerance)
+        # A failed solve says nothing about the curvature, so it fails the attempt.
+        inconclusive = testing & ~(solved & jnp.isfinite(step.amounts).all())
+        test, (minimum, saddle, step) = test.advance(programme, point, step, tolerance)
+        minimum &= ~inconclusive
+        usable, running = jnp.where(testing, saddle, descends), running & ~minimum
         result = result._replace(converged=result.converged | minimum)
 
     pairs = zip(TUNING.conservative_rules, TUNING.aggressive_rules, strict=True)
@@ -293,11 +297,13 @@ def _newton_step(
     stagnation_limit = jnp.where(
         state.restarted, TUNING.conservative_stagnation_limit, TUNING.aggressive_stagnation_limit
     )
-    failed = (usable & ~trial.accepted) | (state.stagnant_iterations >= stagnation_limit)
+    failed = (
+        (usable & ~trial.accepted) | inconclusive | (state.stagnant_iterations >= stagnation_limit)
+    )
     restart = running & failed & ~state.restarted
     if regularisation is not None:
         following = convexity.next_regularisation(regularisation, usable, trial.step_length)
-        regularisation = jnp.where(restart | tested, TUNING.initial_regularisation, following)
+        regularisation = jnp.where(restart | testing, TUNING.initial_regularisation, following)
     result = result._replace(
         point=select(restart, start, select(trial.accepted, trial.point, point)),
         solver=solver,
@@ -308,7 +314,7 @@ def _newton_step(
         result=result,
         restarted=state.restarted | restart,
         step_length=jnp.where(restart, 1, jnp.where(trial.accepted, trial.step_length, 0)),
-        reference_error=jnp.where(restart | tested, jnp.inf, state.reference_error),
+        reference_error=jnp.where(restart | testing, jnp.inf, state.reference_error),
         regularisation=regularisation,
         test=test,
         running=(running & ~failed) | restart,

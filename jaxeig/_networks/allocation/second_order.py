@@ -43,7 +43,7 @@ class SecondOrderTest(NamedTuple):
     active: Bool[Array, ""]  # whether this iteration of the search belongs to the test
     residual: Amounts  # r
     direction_product: Amounts  # M times the last search direction
-    curvature: Scalar  # the last r · M r, or infinity before the first solve
+    quadratic_form: Scalar  # the last r · M r, or infinity before the first solve
     solves: Int[Array, ""]
 
     @staticmethod
@@ -53,7 +53,7 @@ class SecondOrderTest(NamedTuple):
         infinity = jnp.array(jnp.inf, like.dtype)
         return SecondOrderTest(jnp.array(False), residual, 0 * residual, infinity, jnp.int32(0))
 
-    def system(
+    def gradient_and_shift(
         self,
         programme: Programme,
         point: Point,
@@ -71,20 +71,20 @@ class SecondOrderTest(NamedTuple):
         return select(self.active, (linear, shift + tolerance / extent**2), (gradient, shift))
 
     def advance(
-        self, programme: Programme, point: Point, step: Variables
+        self, programme: Programme, point: Point, step: Variables, tolerance: Scalar
     ) -> tuple["SecondOrderTest", Outcome]:
-        """Take one iteration, given the step that solves `system`."""
+        """Take one iteration, given the Newton step for `gradient_and_shift`."""
         product = -step.amounts / extents(programme, point)
-        size, curvature = jnp.abs(product).max(initial=0), self.residual @ product
-        # A tiny M r has no component of a negative eigenvalue, and r · M r is then mostly rounding.
-        exhausted = size <= TUNING.negligible_response
-        saddle = self.active & ~exhausted & (curvature < 0)
-        last = exhausted | (self.solves + 1 >= TUNING.max_second_order_solves)
+        size, form = jnp.abs(product).max(initial=0), self.residual @ product
+        saddle = self.active & (form < 0)
+        # An amount at a bound responds by about the tolerance. If none responds by more, the test
+        # has removed every other component of r.
+        last = (size <= tolerance) | (self.solves + 1 >= TUNING.max_second_order_solves)
         factor = jnp.where(saddle, TUNING.escape_fraction / size, 1)
         step = jax.tree.map(lambda leaf: factor * leaf, step)
 
-        direction = product + curvature / self.curvature * self.direction_product
-        residual = self.residual - curvature / (direction @ direction) * direction
-        following = SecondOrderTest(self.active, residual, direction, curvature, self.solves + 1)
+        direction = product + form / self.quadratic_form * self.direction_product
+        residual = self.residual - form / (direction @ direction) * direction
+        following = SecondOrderTest(self.active, residual, direction, form, self.solves + 1)
         following = select(self.active & ~saddle, following, self.initial(product))
         return following, Outcome(self.active & ~saddle & last, saddle, step)

@@ -195,9 +195,15 @@ def _nonlinear_checks(
         faults.append(RESULTS.where(changed, RESULTS.pattern_changed, ok))
         unreached = (bounds.upper == jnp.inf) & (not request.layout.by_budget)
         faults.append(RESULTS.where(unreached, RESULTS.target_unreachable, ok))
-    elif request.layout.by_budget and "recovery" not in request.layout.effects:
-        # An eigenvalue of zero is optimal for a nonnegative tensor. A vaccine can reach it, but the
-        # slope there may be infinite, so that the search's own test fails.
+    elif "vaccination" in request.layout.effects and "recovery" not in request.layout.effects:
+        # A perfect vaccine can bring the eigenvalue to zero, but the slope there may be infinite,
+        # so that the search's own tests mean nothing.
         zero = jnp.stack([one.upper == 0 for one in answers]).all()
-        converged |= zero & ("vaccination" in request.layout.effects)
+        if request.layout.by_budget:
+            converged |= zero  # No nonnegative tensor has a lower eigenvalue.
+        else:
+            # A group that infects itself has to be immune. Any other may be immune needlessly.
+            immune = programme.rows(bounds.amounts).log_scale == -jnp.inf
+            infects_itself = programme.rows(0 * bounds.amounts).diagonal > 0
+            converged &= ~(zero & (immune & programme.structure.coupled & ~infects_itself).any())
     return faults, converged

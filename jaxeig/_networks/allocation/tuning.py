@@ -135,16 +135,14 @@ class Tuning(NamedTuple):
     regularisation_increase: float = 4.0
     # A step is short if it is at most this fraction of the Newton step.
     short_step_length: float = 0.3
-    # An amount's regularisation is scaled for a change of up to this multiple of the amount.
+    # An amount's extent is this multiple of the amount, but at least 1 and at most its cap.
     regularisation_range: int = 4
     # Negative curvature below this fraction of the tolerance is ignored, as mostly rounding error.
     negligible_curvature: float = 1e-3
 
     # The second-order test (second_order.py)
 
-    # The test passes once its linear term moves no amount by more than this fraction of its extent.
-    negligible_response: float = 1e-4
-    # It also passes if it finds no negative curvature in this many solves.
+    # The test passes if it finds no negative curvature in this many solves.
     max_second_order_solves: int = 10
     # The step away from a saddle point moves no amount by more than this fraction of its extent.
     escape_fraction: float = 0.1

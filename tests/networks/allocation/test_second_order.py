@@ -13,6 +13,7 @@ import jaxeig
 pytestmark = pytest.mark.slow
 
 COUNT = 8  # of amounts
+SWAP = np.array([[0, 1.0], [1, 0]])
 
 
 def quadratic_model(hessian):
@@ -59,9 +60,7 @@ def test_an_interior_minimum_is_kept_even_if_it_is_flat_in_one_direction():
 
 def test_a_stationary_point_is_no_success_until_it_has_been_tested():
     """By symmetry the search first converges to equal doses, which are the worst plan."""
-    vaccinate = functools.partial(
-        jaxeig.allocate, np.array([[0, 1.0], [1, 0]]), 1.0, effect="vaccination", efficacy=0.75
-    )
+    vaccinate = functools.partial(jaxeig.allocate, SWAP, 1.0, effect="vaccination", efficacy=0.75)
     reports = []
     best = vaccinate(progress=lambda *report: reports.append(report))
     assert best.value == pytest.approx(0.5)
@@ -77,3 +76,20 @@ def test_a_stationary_point_is_no_success_until_it_has_been_tested():
 def test_slsqp_finds_no_better_plan_nearby_on_problems_with_saddle_points(name, seed, by_budget):
     verdict, _ = planning.solve_and_judge(name, np.random.default_rng(seed), by_budget)
     assert verdict.startswith(("right", "bettered"))
+
+
+@pytest.mark.parametrize("target", [1e-4, 1e-3, 1e-2, 0.1])
+def test_a_low_target_is_met_by_vaccinating_one_of_two_groups(target):
+    """λ = 2 √((1 - u₀) (1 - u₁)), so equal shares are a saddle point with very strong curvature."""
+    plan = jaxeig.minimum_budget(2 * SWAP, target, effect="vaccination", throw=False)
+    susceptible = target**2 / 4
+    np.testing.assert_allclose(np.sort(plan.amounts), [0, 1 - susceptible], atol=1e-7)
+    # A share below the default `rtol` cannot be told from zero, so the plan is not confirmed.
+    assert (plan.result == jaxeig.RESULTS.successful) == (susceptible > 1e-8)
+
+
+def test_a_target_of_zero_is_a_success_only_if_every_immune_group_is_needed():
+    needless = jaxeig.minimum_budget(SWAP, 0.0, effect="vaccination", throw=False)
+    assert needless.result == jaxeig.RESULTS.precision_exhausted
+    needed = jaxeig.minimum_budget(SWAP + np.eye(2), 0.0, effect="vaccination")
+    np.testing.assert_array_equal(needed.amounts, [1, 1])
