@@ -47,8 +47,7 @@ class RESULTS(eqx.Enumeration):
         "each cost finite and positive, and each cap nonnegative."
     )
     target_unreachable = (
-        "The target is unreachable: no amounts within the caps bring the eigenvalue to it. "
-        "For a model given as a function, this means that the search found none."
+        "The target is unreachable: no amounts were found within the caps that reach it."
     )
     negative_gain = "The gain has a negative entry."
     unstable_transitions = (

@@ -6,10 +6,10 @@ allow, so the point is a local minimum if M has no negative eigenvalue. If r · 
 a direction of negative curvature, and the search leaves the point along it.
 
 The conjugate residual method for M looks for such an r. Its iterations remove the components of
-the residual r that belong to positive eigenvalues, and never shrink the others (Liu and Roosta,
-SIAM Journal on Optimization 32, 2022). It needs only products with M, so it works with every linear
-solver. Each product is one solve of the Newton system and takes the place of one iteration of the
-search, so that the solve is compiled only once.
+the residual r that belong to positive eigenvalues. They never shrink the others, because they
+multiply r by a polynomial in M that is 1 at zero and has positive roots. The method needs only
+products with M, so it works with every linear solver. Each product is one solve of the Newton
+system and takes the place of one iteration of the search, so that the solve is compiled only once.
 
 Here each amount is measured in units of its extent, which `convexity.extents` defines.
 """
