@@ -71,7 +71,7 @@ class _State(NamedTuple):
     reference_error: Scalar  # the optimality error at this attempt's last iteration with progress
     stagnant_iterations: Int[Array, ""]  # the number of iterations since then
     regularisation: Scalar | None  # None if the programme is convex
-    test: SecondOrderTest | None  # likewise
+    test: SecondOrderTest | None  # None if the programme is convex
     running: Bool[Array, ""]
 
 
@@ -204,7 +204,7 @@ def _iteration(
     )
     kkt_satisfied = error + amounts_error <= jnp.maximum(tolerance, eps)
     stationary = converged & kkt_satisfied
-    if not request.convex:  # Only the second-order test can show that the point is a minimum.
+    if not request.convex:  # `_newton_step` sets this flag once the second-order test has passed.
         converged = jnp.array(False)
     if not programme.layout.by_budget:
         met_at_zero = (bounds.upper < jnp.inf) & ~bounds.amounts.any()
@@ -239,7 +239,8 @@ def _iteration(
         total_mu = jnp.maximum(total_mu, jnp.minimum(amounts_error, complementarity))
     mu = jnp.full_like(point.flat_slacks, total_mu / count)
     if state.test is not None and regularisation is not None:
-        # The step that leaves a saddle point keeps each product of a slack and its multiplier.
+        # At a stationary point, this iteration belongs to the second-order test. μ is set to the
+        # present complementarity, so that a step away from a saddle point leaves that unchanged.
         mu = jnp.where(stationary, point.complementarity(), mu)
         state = state._replace(
             test=state.test._replace(active=stationary & state.running),
@@ -269,7 +270,7 @@ def _newton_step(
     The point stays as it is if the state is not running. It also stays if the direction has
     negative curvature, in which case the next iteration tries again with more regularisation.
     During the second-order test, it moves only to leave a saddle point. The regularisation and the
-    measure of progress then start afresh.
+    reference error then return to their initial values.
     """
     result, point, regularisation = state.result, state.result.point, state.regularisation
     gradient = add_barrier_gradient(programme, point, derivatives.gradient, mu)

@@ -77,8 +77,8 @@ class SecondOrderTest(NamedTuple):
         product = -step.amounts / extents(programme, point)
         size, form = jnp.abs(product).max(initial=0), self.residual @ product
         saddle = self.active & (form < 0)
-        # An amount at a bound responds by about the tolerance. If none responds by more, the test
-        # has removed every other component of r.
+        # For an amount at a bound, the entry of M r is about as small as the tolerance. If no entry
+        # is larger, r has no component left in the directions that the constraints allow.
         last = (size <= tolerance) | (self.solves + 1 >= TUNING.max_second_order_solves)
         factor = jnp.where(saddle, TUNING.escape_fraction / size, 1)
         step = jax.tree.map(lambda leaf: factor * leaf, step)

@@ -197,7 +197,7 @@ def _nonlinear_checks(
         faults.append(RESULTS.where(unreached, RESULTS.target_unreachable, ok))
     elif "vaccination" in request.layout.effects and "recovery" not in request.layout.effects:
         # A perfect vaccine can bring the eigenvalue to zero, but the slope there may be infinite,
-        # so that the search's own tests mean nothing.
+        # and the search's optimality conditions then do not apply.
         zero = jnp.stack([one.upper == 0 for one in answers]).all()
         if request.layout.by_budget:
             converged |= zero  # No nonnegative tensor has a lower eigenvalue.

@@ -126,8 +126,8 @@ class Tuning(NamedTuple):
     initial_regularisation: float = 1.0
     # The parameter counts as small at this value, which is also the one for the second-order test.
     small_regularisation: float = 1e-4
-    # After a good step the parameter is multiplied by this factor. A factor near 1 keeps the steps
-    # near the path of steepest descent, which tends to end at a better local minimum.
+    # After a good step the parameter is multiplied by this factor. A smaller factor saves no steps,
+    # and the search then ends at a worse local minimum more often.
     regularisation_decrease: float = 0.75
     # This factor takes its place once the parameter is small.
     late_regularisation_decrease: float = 0.1
