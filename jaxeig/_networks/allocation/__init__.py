@@ -12,7 +12,7 @@ The modules are listed in a good order for reading.
 - `interface` has the public functions. `arguments` converts their arguments to the types in
   `request`, `models` and `layout`.
 - `solve` runs the presolve in `frame`, the search and the final eigenvalue solve.
-- `derivatives` differentiates the solution.
+- `derivatives` differentiates the solution, with the multipliers that `crossover` finds.
 """
 
 from .interface import Allocation, allocate, minimum_budget

@@ -9,26 +9,26 @@ an active inequality, which therefore stays active, and negligible for an inacti
 active inequality gives a result between the two one-sided derivatives.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from ..._derivatives.implicit import Options, implicit_pair, unless_stalled
 from ..._runtime.control import constant, constant_if, select
 from ..._runtime.programs import stage
 from ..._runtime.sharding import unchecked
 from ..._solution import BAD_INPUT, is_among
-from .bounds import active_caps, fit_to_budget, least_shadow_price
+from .bounds import fit_to_budget
+from .crossover import Optimum, find_optimum
 from .curvature import LagrangianDerivatives
 from .lagrangian import Variables, barrier_hessian, objective_terms, row_terms
 from .layout import MODEL, Amounts, Scalar
 from .newton import NewtonSystem
-from .point import Point
 from .programme import Programme
 from .request import Request
 from .search import SearchResult
@@ -36,46 +36,24 @@ from .solve import Outputs, Solution
 from .tuning import TUNING
 
 
-class _Optimum(NamedTuple):
-    """The last iterate, with the multipliers of the budget and the caps found from its benefits."""
-
-    variables: Variables
-    cap_multipliers: Amounts
-    at_zero_cap: Bool[Array, " amounts"]  # the amounts that would rise if their cap of zero did
-
-
-def _optimum(programme: Programme, point: Point) -> _Optimum:
-    at, active = Variables.at(programme, point), active_caps(programme, point)
-    benefits = LagrangianDerivatives(programme, point).benefits
-    costs = programme.marginal_costs(at.amounts)
-    price = point.shadow_price(programme)
-    if programme.layout.by_budget:
-        # At a budget of zero, every higher price also satisfies the optimality conditions. The
-        # least one gives the derivative from above.
-        price = least_shadow_price(benefits, costs, active)
-        at = at._replace(side_multiplier=price)
-    cap_multipliers = jnp.where(active & (benefits > price * costs), benefits - price * costs, 0)
-    return _Optimum(at, cap_multipliers, (cap_multipliers > 0) & ~programme.free)
-
-
 @stage
 def goal_derivative(request: Request, solution: Solution) -> Scalar:
     """The derivative of the optimum with respect to the budget or target, in the user's units."""
     programme, found = Programme(request, solution.structure), solution.search
-    multiplier = _optimum(programme, found.point).variables.side_multiplier
+    multiplier = find_optimum(programme, solution).variables.side_multiplier
     unit_ratio = programme.eigenvalue_unit / solution.structure.cost_unit
     if request.layout.by_budget:
         return -multiplier * unit_ratio
     return jnp.where(found.bounds.amounts.any(), -multiplier / unit_ratio, 0)
 
 
-def _lagrangian(request: Request, solution: Solution, optimum: _Optimum, at: Variables) -> Scalar:
+def _lagrangian(request: Request, solution: Solution, optimum: Optimum, at: Variables) -> Scalar:
     """The Lagrangian as a function of the request, with each barrier replaced by a quadratic.
 
     The quadratics' linear terms in the variables are left out. They do not depend on the request,
     so they affect none of the derivatives that are taken.
     """
-    programme, point = Programme(request, solution.structure), solution.search.point
+    programme, point = Programme(request, solution.structure), optimum.point
     caps = jnp.where(jnp.isfinite(programme.effective_cap), programme.effective_cap, 0)
     amounts = jnp.where(programme.free, at.amounts, jnp.where(optimum.at_zero_cap, caps, 0))
     with_fixed = at._replace(amounts=amounts)
@@ -93,9 +71,7 @@ def _lagrangian(request: Request, solution: Solution, optimum: _Optimum, at: Var
 
 
 @eqx.filter_custom_jvp
-def _variables(
-    request: Request, solution: Solution, optimum: _Optimum, *, throw: bool
-) -> Variables:
+def _variables(request: Request, solution: Solution, optimum: Optimum, *, throw: bool) -> Variables:
     """The optimal variables, with their derivative from the implicit function theorem."""
     return optimum.variables
 
@@ -111,7 +87,8 @@ def _variables_jvp(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Var
         return jax.grad(lambda flat: _lagrangian(request, solution, optimum, unravel(flat)))(flat)
 
     def solve(_: Any, rhs: Array) -> Array:
-        step, converged = unchecked(_solve_kkt, fixed, solution.search, unravel(rhs))
+        found = solution.search._replace(point=optimum.point)
+        step, converged = unchecked(_solve_kkt, fixed, found, unravel(rhs))
         return unless_stalled(ravel_pytree(step)[0], converged, throw)
 
     flat, unravel = ravel_pytree(at)
@@ -154,7 +131,7 @@ def _outputs(request: Request, solution: Solution, invalid: Array, *, throw: boo
 def _outputs_jvp(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Outputs, Outputs]:
     (request, solution, invalid), change = primals, tangents[0]
     fixed = Programme(constant(request), solution.structure)
-    optimum = unchecked(_optimum, fixed, solution.search.point)
+    optimum = unchecked(find_optimum, fixed, solution)
     at = _variables(request, solution, optimum, throw=throw)
     d_optimum = _tangent(lambda r: _lagrangian(r, solution, optimum, at), request, change)
     d_optimum *= fixed.objective_unit

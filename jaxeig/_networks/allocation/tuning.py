@@ -162,6 +162,11 @@ class Tuning(NamedTuple):
     # size, because such a model may bring the eigenvalue to zero.
     min_eigenvalue_size: float = 1e-4
 
+    # The multipliers of the optimum (crossover.py)
+
+    # The sweeps that tighten the rows. Two are needed for each link in a path of vanishing rows.
+    tightening_sweeps: int = 8
+
     # Allowances for rounding error, in units of eps
 
     # The bounds allow this much for the few operations on each term of a sum.

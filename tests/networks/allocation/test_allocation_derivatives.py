@@ -88,3 +88,70 @@ def test_the_value_has_the_eigenvalues_derivative_if_the_target_is_already_met()
 
     slopes = jax.vmap(jax.jacfwd(outputs, (0, 1)), (None, 0))(1.0, jnp.array([5.0, 2.0]))
     np.testing.assert_allclose(slopes, [[[3, 0], [0, 9]], [[0, 0], [1, -3]]], atol=1e-6)
+
+
+CONTACTS = np.array([[3.0, 1, 1], [1, 2, 0.5], [1, 0.5, 1]])
+
+
+def with_a_budget(efficacy, cap):
+    plan = allocate(
+        CONTACTS.astype(cap.dtype), 2.2, effect="vaccination", efficacy=efficacy, cap=cap
+    )
+    return jnp.append(plan.amounts, plan.value)
+
+
+def with_a_target(efficacy, cap):
+    matrix = CONTACTS.astype(cap.dtype)
+    plan = minimum_budget(matrix, 0.6, effect="vaccination", efficacy=efficacy, cap=cap)
+    return jnp.append(plan.amounts, plan.spent)
+
+
+def with_a_latent_stage(efficacy, cap):
+    """A model in which the rows of two stages vanish together."""
+
+    def model(amounts):
+        infections = (1 - efficacy * amounts)[:, None] * CONTACTS
+        return jnp.block([[0 * CONTACTS, infections], [jnp.eye(3), 0 * CONTACTS]])
+
+    plan = allocate(model, 2.2, cap=jnp.full(3, cap))
+    return jnp.append(plan.amounts, plan.value)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("plan", "dtype", "atol"),
+    [
+        (with_a_budget, np.float64, 1e-3),
+        (with_a_target, np.float32, 2e-2),
+        (with_a_latent_stage, np.float64, 1e-3),
+    ],
+)
+def test_slopes_where_a_perfect_vaccine_covers_a_group(plan, dtype, atol):
+    def function(point):
+        return plan(*point)
+
+    at = function(jnp.ones(2))
+    assert at[0] == pytest.approx(1, abs=1e-6)
+    # One-sided differences of second order, from below.
+    near, far = (np.stack([function(1 - h * unit) for unit in jnp.eye(2)]) for h in (2e-3, 4e-3))
+    expected = (3 * at - 4 * near + far).T / 4e-3
+    np.testing.assert_allclose(jax.jacfwd(function)(jnp.ones(2, dtype)), expected, atol=atol)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("by_budget", [True, False])
+def test_the_slope_beside_a_kink_in_float32(by_budget):
+    """The eigenvalue is 3 - 0.9 Σ u, and the groups are filled in the order of their costs."""
+    ones = jnp.ones((3, 3), "float32")
+    options = {"effect": "vaccination", "efficacy": 0.9, "cost": np.float32([1, 2, 4])}
+
+    @jax.jit
+    @jax.grad
+    def slope(goal):
+        if by_budget:
+            return allocate(ones, goal, **options).value
+        return minimum_budget(ones, goal, **options).spent
+
+    for budget, filled, cost in [(2.998, 1.999, 2), (3.004, 2.001, 4), (6.996, 2.999, 4)]:
+        found = slope(np.float32(budget if by_budget else 3 - 0.9 * filled))
+        np.testing.assert_allclose(found, -0.9 / cost if by_budget else -cost / 0.9, rtol=0.02)
