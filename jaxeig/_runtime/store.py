@@ -11,6 +11,7 @@ compiled again. A program that calls the host cannot be serialised, and is never
 import contextlib
 import functools
 import hashlib
+import io
 import os
 import pickle
 import platform
@@ -20,6 +21,7 @@ from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from importlib.metadata import version
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import jax
@@ -47,13 +49,14 @@ def programs_kept_in(folder: Path | None) -> Iterator[None]:
 def kept(jitted: Any, arrays: list[Any], description: Any) -> Callable:
     """The function compiled for these arrays, from the folder if one is in use and has it.
 
-    The `repr` of the `description` must identify the function and the types of its arguments.
+    The `description` must identify the function and the types of its arguments. If it holds
+    anything whose meaning could differ in another process, the folder is not used.
     """
     folder = _folder.get()
-    if folder is None or not _is_private(folder):
+    if folder is None or not _is_private(folder) or (identity := _identity(description)) is None:
         return jitted
 
-    path = folder / (_digest(_setting(), _described(description).encode()).hex() + _ENDING)
+    path = folder / (_digest(_setting(), identity).hex() + _ENDING)
     with contextlib.suppress(Exception):
         data = path.read_bytes()
         if data[:_DIGEST_BYTES] == _digest(path.name.encode(), data[_DIGEST_BYTES:]):
@@ -92,11 +95,36 @@ def _digest(*parts: bytes) -> bytes:
     return hashlib.sha256(b"\0".join(parts)).digest()
 
 
-def _described(thing: Any) -> str:
-    """Like `repr`, but without the address of a function, which differs between processes."""
-    if isinstance(thing, tuple):
-        return f"({', '.join(map(_described, thing))})"
-    return f"{thing.__module__}.{thing.__qualname__}" if callable(thing) else repr(thing)
+class _Describer(pickle.Pickler):
+    """Writes a value in full, and refuses any class or function that is not known by its name.
+
+    A name is enough only for the code that `_installation` covers, and only if it leads back to
+    that code, as the name of a lambda or of a nested function does not.
+    """
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.fast = True  # so that the bytes do not depend on which equal objects are identical
+
+    def persistent_id(self, obj: Any) -> Any:
+        if isinstance(obj, jax.tree_util.PyTreeDef):
+            return obj.num_leaves, obj.node_data(), obj.children()
+        if not isinstance(obj, type | FunctionType) or obj is type(None):
+            return None
+        found = functools.reduce(getattr, obj.__qualname__.split("."), sys.modules[obj.__module__])
+        known = obj.__module__.partition(".")[0] in ("builtins", "copyreg", "jaxeig", *_LIBRARIES)
+        if not known or obj not in (found, getattr(found, "__wrapped__", None)):
+            raise pickle.PicklingError
+        return f"{obj.__module__}.{obj.__qualname__}"
+
+
+def _identity(description: Any) -> bytes | None:
+    """Bytes that are equal only for equal descriptions, or `None` if there are no such bytes."""
+    try:
+        _Describer(file := io.BytesIO()).dump(description)
+    except Exception:
+        return None
+    return file.getvalue()
 
 
 def _setting() -> bytes:

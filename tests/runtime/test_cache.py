@@ -4,12 +4,14 @@ import json
 import os
 import subprocess
 import sys
+from typing import NamedTuple
 
 import jax
 import networkx as nx
 import numpy as np
 import pytest
 
+import jaxeig
 from jaxeig._runtime import store
 
 
@@ -76,3 +78,19 @@ def test_a_folder_that_others_can_write_to_is_not_used(tmp_path):
     tmp_path.chmod(0o777)
     keep(tmp_path, "first")
     assert not list(tmp_path.iterdir())
+
+
+def test_only_what_can_be_identified_is_stored(tmp_path):
+    def structure(labels):
+        return jax.tree.structure(jaxeig.Hypergraph.from_edges([labels]))
+
+    for unknown in (lambda: 1, structure, keep, jax.tree.structure(Mine(1))):
+        keep(tmp_path, ("first", unknown))
+    assert not list(tmp_path.iterdir())
+    for known in (structure([1, 2]), structure([1, 2]), structure([1, 3]), jaxeig.contract):
+        keep(tmp_path, ("first", known))
+    assert len(list(tmp_path.iterdir())) == 3
+
+
+class Mine(NamedTuple):
+    value: int
