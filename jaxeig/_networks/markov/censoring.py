@@ -90,6 +90,12 @@ class Chain:
         weights /= weights.max()
         return weights / weights.sum(), escape
 
+    def _last_held(self, state: int) -> int:
+        """The state that stands for this one's well in the last chain that has several states."""
+        if not self._censored:
+            return state
+        return self._held[self._censored._last_held(self._well_of[state])]
+
     def distribution(self) -> np.ndarray:
         """The stationary distribution, accurate down to `TUNING.min_probability`.
 
@@ -97,11 +103,11 @@ class Chain:
         """
         weights, escape = self._weights()
         # A well that is left rarely enough can have a large probability even if the flow into it
-        # has underflowed. So each state but the most probable needs a flow well above that level.
+        # has underflowed. So every well but the most probable needs a flow far above that level.
         escape = escape / self._outflow.max()
         min_flow = HOST_TUNING.negligible * TUNING.underflow_margin
         unreliable = escape * np.maximum(weights, TUNING.min_probability) < min_flow
-        if np.delete(unreliable, weights.argmax()).any():
+        if np.delete(unreliable, self._last_held(int(weights.argmax()))).any():
             raise OutOfRange
         return weights
 

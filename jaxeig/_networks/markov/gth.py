@@ -46,7 +46,7 @@ def solve(rates: Square) -> tuple[Vector, RESULTS, Step]:
         # A nonzero mantissa is at least 1, so this only avoids a division by zero.
         pivot = outflow._replace(mantissa=jnp.maximum(outflow.mantissa, 1))
         entries = column.over(pivot)
-        indirect = Wide(entries.mantissa[:, None], entries.exponent[:, None]).times(row)
+        indirect = Wide(*(a[:, None] for a in entries)).times(Wide(*(a[None, :] for a in row)))
         total = rates.plus(indirect)
         kept = (nodes[:, None] != k) & (nodes[None, :] != k) & (nodes[:, None] != nodes[None, :])
         rates = Wide.of(jnp.where(kept, total.mantissa, 0), total.exponent)
