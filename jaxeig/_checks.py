@@ -124,7 +124,8 @@ def raise_on_failure(
     with jax.ensure_compile_time_eval():
         fault = describe(source) if source is not None and is_concrete(source) else None
     error = ValueError if message in (RESULTS[code] for code in BAD_INPUT) else RuntimeError
-    raise error(f"{message[:-1]}: {fault}." if fault else message)
+    cause, _, advice = message.removesuffix(".").partition(". ")
+    raise error(f"{cause}: {fault}.{advice and f' {advice}.'}" if fault else message)
 
 
 @jit

@@ -8,10 +8,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ._runtime.internals import max_over_batch, members_of
+from ._runtime.control import batch_maximum
+from ._runtime.host import not_exportable
+from ._runtime.internals import members_of, raises_at_run_time
 from ._solution import RESULTS
 
 _ADVICE = "To get NaN in place of this error, as a sampler needs, pass throw=False."
+_EXPORT_ADVICE = (
+    "jax.export cannot serialise the callback that raises an error when a solve fails. Pass "
+    "throw=False, and check the `result`, or test the value for NaN."
+)
 _MESSAGES = [f"{RESULTS[item]} {_ADVICE}" for item in members_of(RESULTS).values()]
 
 
@@ -22,7 +28,8 @@ def one_unless_failed(result: RESULTS) -> Float[Array, ""]:
     With `EQX_ON_ERROR=nan`, a failure gives NaN instead. The host is called only on failure.
     """
     (code,) = jax.tree.leaves(result)  # the index of the result in `RESULTS`, or 0 for success
-    worst = max_over_batch(code)
+    worst = batch_maximum(code).clip(0)  # that of an empty batch is negative
+    worst = not_exportable(worst, _EXPORT_ADVICE) if raises_at_run_time() else worst
     # This is 1, but computed from `worst` so that it has the same sharding, unlike a constant.
     one = jnp.minimum(worst, 0).astype(jnp.float32) + 1
     if jax.check_tracer_leaks.value:

@@ -16,13 +16,19 @@ from ._numerics.wide import Wide
 from ._runtime.internals import members_of
 from ._runtime.programs import is_concrete
 
+_CLIPPING_ADVICE = (
+    "If that is only rounding error in an array that should be nonnegative, as `expm` or an ODE "
+    "solver leaves, clip it with jnp.maximum(a, 0)."
+)
+_ABSORBING_ADVICE = "Leave out any states that are never left and infect nobody."
+
 
 class RESULTS(eqx.Enumeration):
     """How a computation ended. `RESULTS[result]` is the message."""
 
     successful = ""
     nonfinite_entry = "The tensor has an entry that is NaN or infinite."
-    negative_entry = "The tensor has a negative entry off its diagonal."
+    negative_entry = f"The tensor has a negative entry off its diagonal. {_CLIPPING_ADVICE}"
     index_out_of_range = "The sparse tensor has an index that is out of range."
     invalid_initial = "`initial` has an entry that is negative, NaN or infinite."
     max_steps_reached = (
@@ -49,11 +55,12 @@ class RESULTS(eqx.Enumeration):
     target_unreachable = (
         "The target is unreachable: no amounts were found within the caps that reach it."
     )
-    negative_gain = "The gain has a negative entry."
+    negative_gain = f"The gain has a negative entry. {_CLIPPING_ADVICE}"
     unstable_transitions = (
         "The transitions do not die out on their own: their dominant eigenvalue is not negative, "
         "or is zero within rounding. In continuous time, pass the rates of change, -V and not V. "
-        "For the survival matrix U of a model in discrete time, pass discrete=True (--discrete)."
+        "For the survival matrix U of a model in discrete time, pass discrete=True (--discrete). "
+        f"{_ABSORBING_ADVICE}"
     )
     several_closed_classes = (
         "The chain has several closed classes, so its stationary distribution is not unique."
@@ -65,7 +72,7 @@ class RESULTS(eqx.Enumeration):
     )
     invalid_survival = (
         "In discrete time the transitions must be nonnegative, and die out on their own: "
-        "their dominant eigenvalue must be below 1 by more than rounding."
+        f"their dominant eigenvalue must be below 1 by more than rounding. {_ABSORBING_ADVICE}"
     )
     invalid_vaccination = "Vaccination needs a nonnegative tensor, and an efficacy between 0 and 1."
     invalid_cost = (

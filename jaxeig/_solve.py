@@ -18,7 +18,7 @@ from ._derivatives.implicit import Options, implicit_pair, implicit_value
 from ._derivatives.left import left_by_adjoint, transposed_matrix, unless_out_of_range
 from ._numerics.wide import ZERO_EXPONENT, Wide
 from ._runtime.batches import in_chunks
-from ._runtime.control import constant, select
+from ._runtime.control import constant, hidden, select
 from ._runtime.programs import is_concrete, is_eager, jit, stage
 from ._runtime.sharding import unchecked
 from ._solution import RESULTS, Answer, Eigenpair
@@ -28,7 +28,7 @@ from ._solvers.homotopy.passes import solve_for_value
 from ._tensors.arrays import Numbers
 from ._tensors.base import Vector
 from ._tensors.grouped import regrouped
-from ._tensors.padded import pad_last_axis, padded, unlabelled, without_padding
+from ._tensors.padded import pad_last_axis, padded, snapshot, without_padding
 from ._tensors.solvable import Solvable
 
 T = TypeVar("T")
@@ -129,7 +129,7 @@ def _inputs(tensor: Any, solver: Any, initial: Any) -> tuple[Solvable, Vector | 
     if not isinstance(solver, AbstractSolver):
         raise TypeError(f"solver must be an instance such as jaxeig.Homotopy(), not {solver!r}.")
     tensor = prepare(tensor)
-    return unlabelled(tensor), checked_guess(initial, tensor)
+    return snapshot(tensor), checked_guess(initial, tensor)
 
 
 def _solve(
@@ -195,7 +195,7 @@ def _with_validity(answer: Answer, valid: Array, validity: RESULTS) -> Answer:
 
 @jit
 def _find_answer_traced(tensor: Solvable, solver: AbstractSolver, initial: Any) -> Answer:
-    return unchecked(in_chunks, find_answer, tensor, solver, initial)
+    return unchecked(in_chunks, find_answer, hidden(tensor), solver, initial)
 
 
 @stage

@@ -1,7 +1,9 @@
 """Independent truth for the tests: plain NumPy and mpmath."""
 
+import contextlib
 import itertools
 
+import jax
 import mpmath
 import numpy as np
 import pytest
@@ -9,7 +11,23 @@ from support import reference
 
 import jaxeig
 from jaxeig._tensors.link_names import link_names
-from jaxeig._tensors.padded import padded, unlabelled
+from jaxeig._tensors.padded import padded, snapshot
+
+_COMPILED = []
+
+
+@jax.monitoring.register_event_duration_secs_listener
+def _listen(event, duration, **details):
+    if event.endswith("backend_compile_duration"):
+        _COMPILED.append(details["fun_name"])
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs that are compiled meanwhile."""
+    start, names = len(_COMPILED), []
+    yield names
+    names += _COMPILED[start:]
 
 
 def slow(*values):
@@ -80,7 +98,7 @@ def central_difference(function, point, direction, step=1e-5):
 
 def dense_matrix(tensor):
     """The entries of a tensor of order 2. Networks are padded, so that they share one program."""
-    standard = padded(unlabelled(tensor))
+    standard = padded(snapshot(tensor))
     units = np.eye(standard.dim)[: tensor.dim]
     return np.stack([jaxeig.contract(standard, unit) for unit in units], 1)[: tensor.dim]
 

@@ -116,3 +116,28 @@ def test_the_dtype_follows_the_input(given, expected):
     pair = dominant_eigenpair(jnp.ones((3, 3, 3), given))
     assert pair.value.dtype == pair.vector.dtype == pair.lower.dtype == expected
     assert pair.value == pytest.approx(9)
+
+
+def test_a_tiny_negative_entry_gets_the_advice_to_clip_it():
+    with pytest.raises(ValueError, match=r"entry \(0, 1\) is -1e-17\. .*jnp\.maximum\(a, 0\)"):
+        dominant_eigenpair([[1, -1e-17], [1, 1]])
+
+
+def test_export_asks_for_throw_false():
+    matrix = jax.ShapeDtypeStruct((2, 2), float)
+    with pytest.raises(NotImplementedError, match="throw=False"):
+        jax.export.export(jax.jit(jaxeig.stationary_distribution))(matrix)
+    quiet = jax.jit(lambda a: jaxeig.stationary_distribution(a, throw=False))
+    np.testing.assert_allclose(jax.export.export(quiet)(matrix).call(np.ones((2, 2))), 0.5)
+    with pytest.raises(NotImplementedError, match="runs in SciPy"):
+        jax.export.export(quiet)(jax.ShapeDtypeStruct((200, 200), float))
+
+
+def test_the_blocks_of_a_jacobian_are_not_silently_stacked():
+    def blocks(size):
+        return jax.jacfwd(lambda y: (y[0] + y[1].sum(), y[1]))((jnp.ones(2), jnp.ones(size)))
+
+    with pytest.warns(UserWarning, match=r"order 4.*jnp\.block"):
+        jaxeig.as_tensor(blocks(2))
+    with pytest.raises(ValueError, match=r"ragged.*jnp\.block"):
+        jaxeig.as_tensor(blocks(3))

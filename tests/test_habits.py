@@ -186,3 +186,24 @@ def test_a_printed_result_shows_its_numbers():
 
 def test_the_version_is_the_installed_one():
     assert jaxeig.__version__ == importlib.metadata.version("jaxeig")
+
+
+@pytest.mark.parametrize("call", ["solve(chain)", "jax.jit(solve)(chain).block_until_ready()"])
+@pytest.mark.slow
+def test_ctrl_c_on_the_host_ends_a_loop_that_catches_errors(call):
+    code = f"""
+import signal, jax, jaxeig, numpy as np
+from jaxeig._networks.markov import host
+host.closed_classes = lambda *_: signal.raise_signal(signal.SIGINT)
+solve, chain = jaxeig.stationary_distribution, np.ones((130, 130)) / 130
+try:
+    for attempt in range(3):
+        try:
+            {call}
+        except Exception:
+            pass
+except KeyboardInterrupt:
+    raise SystemExit(attempt > 1)
+raise SystemExit("the interrupt was swallowed")
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -9,7 +9,7 @@ from .._checks import prepare, raise_on_failure
 from .._derivatives.left import Underflows, jacobian_matrix, transposed_matrix
 from .._numerics.sums import accurate_roundings, accurate_sums
 from .._numerics.wide import ZERO_EXPONENT, Wide, ldexp
-from .._runtime.control import constant
+from .._runtime.control import constant, hidden
 from .._runtime.programs import jit
 from .._runtime.sharding import unchecked
 from .._solution import BAD_INPUT, RESULTS, Answer, is_among
@@ -18,7 +18,7 @@ from .._solvers.homotopy import Homotopy
 from .._solvers.homotopy.criteria import Settings
 from .._tensors.adjusted import AdjustedTensor
 from .._tensors.base import Vector
-from .._tensors.padded import unlabelled
+from .._tensors.padded import snapshot
 from .._tensors.solvable import Rounding, Solvable
 from .enclosure import Enclosure, enclose, gaps
 
@@ -38,7 +38,7 @@ def vector_bounds(tensor: Any, *, left: bool = False, throw: bool = True) -> tup
     Returns:
         The arrays `lower, upper`.
     """
-    tensor = constant(unlabelled(prepare(tensor)))
+    tensor = constant(snapshot(prepare(tensor)))
     if left and tensor.order == 2 and not tensor.symmetric:
         enclosure, answer = _enclose_left(tensor)
     else:
@@ -75,7 +75,7 @@ class _Inexact(AdjustedTensor):
 
 @jit
 def _enclose(tensor: Solvable, answer: Answer) -> Enclosure:
-    return unchecked(enclose, tensor, answer)
+    return unchecked(enclose, hidden(tensor), answer)
 
 
 def _enclose_left(matrix: Solvable) -> tuple[Enclosure, Answer]:

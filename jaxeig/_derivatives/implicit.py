@@ -45,27 +45,47 @@ def implicit_value(tensor: Solvable, answer: Answer, options: Options) -> Scalar
 
     JAX refuses forward mode on a `custom_vjp`, so a `custom_jvp` around it supplies that.
     """
-    arrays, static = eqx.partition((tensor, answer), eqx.is_array)
 
-    def value(arrays: Any) -> Scalar:
-        return implicit_pair(*eqx.combine(arrays, static), options=options, vector=False).value
+    def with_vjp(varied: Any, fixed: Any) -> Scalar:
+        arrays, static = eqx.partition(fixed, eqx.is_array)
 
-    # The forward pass calls the function with the JVP, so `jax.hessian` can differentiate it.
-    with_vjp = jax.custom_vjp(value)
-    with_vjp.defvjp(
-        lambda arrays: jax.vjp(value, arrays), lambda pullback, cotangent: pullback(cotangent)
-    )
+        def value(varied: Any, arrays: Any) -> Scalar:
+            tensor, answer = eqx.combine(varied, arrays, static)
+            return implicit_pair(tensor, answer, options=options, vector=False).value
+
+        # The forward pass calls the function with the JVP, so `jax.hessian` can differentiate it.
+        function = jax.custom_vjp(value)
+        function.defvjp(
+            lambda varied, arrays: jax.vjp(lambda varied: value(varied, arrays), varied),
+            lambda pullback, cotangent: (*pullback(cotangent), None),
+        )
+        return function(varied, arrays)
 
     @eqx.filter_custom_jvp
-    def with_both(arrays: Any) -> Scalar:
-        return with_vjp(arrays)
+    def with_both(inputs: Any) -> Scalar:
+        return with_vjp(*eqx.partition(inputs, False))
 
     @with_both.def_jvp
     def tangent(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
-        value, gradient = eqx.filter_value_and_grad(with_vjp)(equally_varying(primals[0]))
+        value, gradient = jax.value_and_grad(with_vjp)(*split_by_tangent(primals[0], tangents[0]))
         return value, inner_product(gradient, tangents[0], value.dtype)
 
-    return with_both(arrays)
+    return with_both((tensor, answer))
+
+
+def split_by_tangent(primal: Any, tangent: Any) -> tuple[Any, Any]:
+    """Partition a PyTree into the leaves that have a tangent and the others.
+
+    A gradient is taken in the first part alone, since a user's code need not be differentiable in
+    the constants that it closes over.
+    """
+    primal = equally_varying(primal)
+    leaves, tree = jax.tree.flatten(primal, lambda leaf: leaf is None)
+    changes = jax.tree.leaves(tangent, lambda leaf: leaf is None)
+    varies = [change is not None and eqx.is_inexact_array(change) for change in changes]
+    pairs = list(zip(leaves, varies, strict=True))
+    varied = tree.unflatten(leaf if chosen else None for leaf, chosen in pairs)
+    return varied, tree.unflatten(None if chosen else leaf for leaf, chosen in pairs)
 
 
 def inner_product(gradient: Any, tangent: Any, dtype: Any) -> Scalar:
@@ -76,7 +96,7 @@ def inner_product(gradient: Any, tangent: Any, dtype: Any) -> Scalar:
         if slope is not None and change is not None:
             # An infinite slope times a change of 0 would be NaN.
             slope = jnp.where(slope > limit, limit, jnp.where(slope < -limit, -limit, slope))
-            total += (slope * change).sum()
+            total += (slope * change).sum().astype(dtype)
     return total
 
 

@@ -21,12 +21,12 @@ from .._solvers.base import Problem
 from .._solvers.homotopy import Homotopy
 from .._solvers.homotopy.passes import solve_every_block, solve_in_passes
 from .._solvers.homotopy.start import Estimate
-from .._tensors.adjusted import base_of
+from .._tensors.adjusted import base_of, is_built_in
 from .._tensors.base import AbstractTensor, Vector
 from .._tensors.convert import as_tensor
 from .._tensors.grouped import regrouped
 from .._tensors.node_names import labels_of
-from .._tensors.padded import padded, unlabelled
+from .._tensors.padded import padded, snapshot
 from .._tensors.solvable import Solvable
 from .._warnings import warn
 
@@ -63,7 +63,7 @@ def centrality(network: Any, *, per_component: bool = False) -> dict[Hashable, f
     """
     with enable_x64(True) if _can_use_float64(network) else contextlib.nullcontext():
         tensor = _in_float64(as_tensor(network))
-        plain = unlabelled(prepare(tensor))
+        plain = snapshot(prepare(tensor))
         standard = padded(plain) if is_eager(plain) else plain
         problem, inspection, validity = set_up_problem(regrouped(standard), None)
         raise_on_failure(None, validity, plain)
@@ -118,7 +118,7 @@ def _can_use_float64(network: Any) -> bool:
     """
     base = base_of(network)
     if isinstance(base, AbstractTensor | jax.Array):
-        return isinstance(base, Solvable | jax.Array) and is_eager(network)
+        return (isinstance(base, jax.Array) or is_built_in(base)) and is_eager(network)
     return is_eager(())
 
 

@@ -1,16 +1,20 @@
 """Gradient descent on the dominant eigenvalue of any parametrised tensor."""
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._checks import prepare, raise_on_failure
+from .._runtime.closures import Closure
 from .._runtime.control import select
+from .._runtime.programs import jit
 from .._solution import RESULTS, Eigenpair
 from .._solve import dominant_eigenpair
 from .._solvers.base import check_count
@@ -64,32 +68,45 @@ def minimize_eigenvalue(
         A `Minimum`, which unpacks as `params, history`.
     """
     check_count("steps", steps, least=0)
-    params = jax.tree.map(
-        lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, params
-    )
-    minimum, result = _descend(build, params, optimizer, project, steps)
-    return raise_on_failure(minimum, result, None) if throw else minimum
+    params = jax.tree.map(lambda leaf: jnp.array(leaf) if _is_host_float(leaf) else leaf, params)
+    params, fixed = eqx.partition(params, eqx.is_inexact_array)
+    start, step = _descent(build, fixed, optimizer, project)
+    start = Closure.of(start, params)
+    state, history = _run(start, _loop_body(step, start.shapes()), jax.tree.leaves(params), steps)
+    minimum = Minimum(eqx.combine(state.best_params, fixed), history)
+    return raise_on_failure(minimum, state.result, None) if throw else minimum
 
 
-@eqx.filter_jit
-def _descend(
+def _is_host_float(leaf: Any) -> bool:
+    return isinstance(leaf, float) or (isinstance(leaf, np.ndarray) and eqx.is_inexact_array(leaf))
+
+
+def _descent(
     build: Callable,
-    params: PyTree,
+    fixed: PyTree,
     optimizer: "optax.GradientTransformation",
     project: Callable | None,
-    steps: int,
-) -> tuple[Minimum, RESULTS]:
-    """Run the optimizer, and return the minimum with the status of the first failed solve."""
+) -> tuple[Callable[[PyTree], _State], Callable[[_State], tuple[_State, Array]]]:
+    """Return functions that give the first state, and the next state with the last eigenvalue.
+
+    `fixed` holds the leaves of the parameters that are not trained.
+    """
     import optax  # imported here so that it does not slow down `import jaxeig`
 
-    params, fixed = eqx.partition(params, eqx.is_inexact_array)
     optimizer = optax.with_extra_args_support(optimizer)
 
     def feasible(params: PyTree) -> PyTree:
         whole = eqx.combine(params, fixed)
         return eqx.filter(whole if project is None else project(whole), eqx.is_inexact_array)
 
-    def step(state: _State, _: None) -> tuple[_State, Array]:
+    def start(params: PyTree) -> _State:
+        params = feasible(params)
+        tensor = prepare(build(eqx.combine(params, fixed)))
+        ones, infinity = jnp.ones(tensor.dim, tensor.dtype), jnp.array(jnp.inf, tensor.dtype)
+        optimizer_state = jax.tree.map(jnp.asarray, optimizer.init(params))
+        return _State(params, optimizer_state, ones, params, infinity, RESULTS.successful)
+
+    def step(state: _State) -> tuple[_State, Array]:
         def solve(params: PyTree) -> tuple[Array, Eigenpair]:
             pair = dominant_eigenpair(
                 build(eqx.combine(params, fixed)), initial=state.vector, throw=False
@@ -112,10 +129,20 @@ def _descend(
         params = feasible(optax.apply_updates(state.params, updates))
         return _State(params, optimizer_state, jnp.nan_to_num(pair.vector), *best, result), value
 
-    params = feasible(params)
-    tensor = prepare(build(eqx.combine(params, fixed)))
-    ones, infinity = jnp.ones(tensor.dim, tensor.dtype), jnp.array(jnp.inf, tensor.dtype)
-    state = _State(params, optimizer.init(params), ones, params, infinity, RESULTS.successful)
+    return start, step
+
+
+def _loop_body(step: Callable[[_State], tuple[_State, Array]], first: _State) -> Closure:
+    """Trace the step. As in `lax.scan`, a weakly typed leaf takes the dtype of its next value."""
+    body = Closure.of(step, first)
+    following = body.shapes()[0]
+    dtypes = [[leaf.dtype for leaf in jax.tree.leaves(state)] for state in (first, following)]
+    return body if dtypes[0] == dtypes[1] else Closure.of(step, following)
+
+
+@functools.partial(jit, long_running=True)
+def _run(start: Closure, step: Closure, params: list[Array], steps: int) -> tuple[_State, Array]:
+    """Return the last state, and the eigenvalue at the start and after each step."""
+    first = jax.tree.map(lambda a, like: a.astype(like.dtype), start(params), step.shapes()[0])
     # Each iteration evaluates before it updates, so one more is needed to evaluate the last step.
-    state, history = lax.scan(step, state, length=steps + 1)
-    return Minimum(eqx.combine(state.best_params, fixed), history), state.result
+    return lax.scan(lambda state, _: step(state), first, length=steps + 1)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._runtime.control import hidden
 from .wide import exponent_of, power_of_two
 
 
@@ -28,7 +29,7 @@ def accurate_sums(
     spacing = gather(power_of_two(grid_exponent, terms.dtype))
     high = jnp.round(terms / spacing) * spacing
     # The last term is zero, and supplies the derivative.
-    return add(high) + add(terms - high) + (plain - estimate)
+    return hidden(add(high)) + hidden(add(terms - high)) + (plain - estimate)
 
 
 def accurate_roundings(count: Float[Array, " n"], dtype: Any) -> Float[Array, " n"]:

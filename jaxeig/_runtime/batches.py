@@ -102,6 +102,7 @@ def _on_arrays(function: Callable[..., T], arguments: tuple) -> tuple[Callable[.
     arrays, tree = jax.tree.flatten(arrays)
 
     @jax.jit  # so that it is traced once, however many `vmap`s there are
+    @jax.default_matmul_precision("highest")  # `vmap` may trace it after our program has returned
     def member(arrays: list[Array]) -> T:
         return function(*eqx.combine(tree.unflatten(arrays), static))
 

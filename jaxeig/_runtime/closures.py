@@ -1,66 +1,108 @@
-"""A user's function as a PyTree, whose leaves are the arrays that it closes over."""
+"""A user's function as a PyTree, whose leaves are the values that it closes over.
 
-import hashlib
+All code of a user's passes through here: a tensor's `coupling`, a model, a cost, and the step of an
+optimizer. It is traced anew at every call, because it may have been edited, or may read a global
+that has changed. Only the trace goes into a compiled program, and never the function itself.
+"""
+
+import threading
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array
 
-from .internals import eval_jaxpr
+from .fingerprints import Fingerprint
+from .internals import eval_jaxpr, with_constants_as_inputs
+from .sharding import as_traced, like_varying
 
 
 class _Trace:
-    """Two traces are equal if they lower to the same code, so they share compiled programs.
+    """A jaxpr without constants, and the structure of its output.
 
-    `outputs` holds the shapes of the arrays in the output, and `static` its other leaves.
+    It is a static field, and is compared by identity. So a compiled program is reused exactly if
+    `shared` has found an earlier trace of the same computation.
     """
 
     def __init__(self, jaxpr: Any, outputs: Any, static: Any) -> None:
-        self.jaxpr, self.outputs, self.static = jaxpr, outputs, static
-        inputs = [
-            [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
-            for variables in (jaxpr.constvars, jaxpr.invars)
-        ]
-        code = jax.jit(lambda *a: self.run(*a), keep_unused=True).lower(inputs[0], *inputs[1])
-        leaves, tree = jax.tree.flatten(static)
-        self._key = hashlib.sha256(code.as_text().encode()).digest(), tree, tuple(leaves)
+        self.jaxpr, self.fingerprint = jaxpr, Fingerprint.of(jaxpr)
+        self.outputs = outputs  # the shapes of the arrays in the output
+        self.static = static  # its other leaves
 
-    def run(self, constants: list[Array], argument: Array) -> list[Array]:
-        return eval_jaxpr(self.jaxpr, constants, argument)
+    def shared(self) -> "_Trace":
+        """An earlier trace that is certainly the same as this one, or else this one."""
+        with _lock:
+            earlier = next(filter(self._is_same, list(_in_use)), self)
+            _in_use.add(earlier)
+        return earlier
 
-    def __hash__(self) -> int:
-        return hash(self._key)
+    def _is_same(self, other: "_Trace") -> bool:
+        try:
+            same_output = eqx.tree_equal(self.static, other.static, typematch=True)
+            return bool(same_output) and self.fingerprint.matches(other.fingerprint)
+        except Exception:  # something cannot be compared, or a derivative rule cannot be traced
+            return False
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Trace) and self._key == other._key
+
+_in_use: weakref.WeakSet[_Trace] = weakref.WeakSet()
+_lock = threading.RLock()
 
 
 class Closure(eqx.Module):
-    """A function of one array. It can be passed to `jit`, and differentiated in its constants."""
+    """A function of arrays. It can be passed to `jit`, and differentiated in its constants."""
 
     constants: list[Array]
+    # The scalars that it uses, such as Python floats, in one vector for each dtype. A new value of
+    # one then needs no new program.
+    scalars: list[Array]
     trace: _Trace = eqx.field(static=True)
 
     @staticmethod
-    def of(function: Callable[[Array], Any], like: jax.ShapeDtypeStruct) -> "Closure":
-        """Trace the function. No trace is reused, since what it closes over may have changed."""
-        static = []
-
-        def on_arrays(argument: Array) -> Any:
-            arrays, rest = eqx.partition(function(argument), eqx.is_array)
-            static.append(rest)
-            return arrays
-
-        closed, shapes = jax.make_jaxpr(on_arrays, return_shape=True)(like)
-        return Closure(list(closed.consts), _Trace(closed.jaxpr, shapes, static[0]))
+    def of(function: Callable[..., Any], *like: Any) -> "Closure":
+        """Trace the function, for arguments with the shapes and dtypes of `like`."""
+        # A GPU multiplies float32 matrices in lower precision by default, and the bracket's bound
+        # on rounding would then be false.
+        with jax.default_matmul_precision("highest"):
+            like = jax.tree.map(_unsharded_type, like)
+            closed, outputs, static = _traced(function, like)
+            if varying := like_varying(like, closed.consts):
+                closed, outputs, static = _traced(function, varying)
+            jaxpr, constants, scalars = with_constants_as_inputs(closed)
+            trace = _Trace(jaxpr, outputs, static).shared()
+        # A NumPy array is copied, since the user may edit it while the program is still running.
+        constants = [c if isinstance(c, jax.Array) else np.array(c) for c in constants]
+        return Closure(constants, scalars, trace)  # pyright: ignore[reportArgumentType]
 
     def shapes(self) -> Any:
         """The output, with the shape and dtype of each array in its place."""
         return eqx.combine(self.trace.outputs, self.trace.static)
 
-    def __call__(self, argument: Array) -> Any:
-        arrays = self.trace.run(self.constants, argument)
+    def __call__(self, *arguments: Any) -> Any:
+        jaxpr = self.trace.jaxpr
+        scalars = [scalar for vector in self.scalars for scalar in vector]
+        inputs = [*self.constants, *jax.tree.leaves(arguments), *scalars]
+        types = [variable.aval for variable in jaxpr.invars]
+        arrays = as_traced(lambda inputs: eval_jaxpr(jaxpr, [], *inputs), inputs, types)
         tree = jax.tree.structure(self.trace.outputs)
         return eqx.combine(tree.unflatten(arrays), self.trace.static)
+
+
+def _unsharded_type(array: Any) -> jax.ShapeDtypeStruct:
+    weak_type = getattr(array, "weak_type", False)
+    return jax.ShapeDtypeStruct(array.shape, array.dtype, weak_type=weak_type)
+
+
+def _traced(function: Callable[..., Any], like: tuple) -> tuple[Any, Any, Any]:
+    """The function's closed jaxpr, the shapes of its output's arrays, and its other leaves."""
+    static = []
+
+    # JAX caches traces by the function, so this one is defined anew each time.
+    def on_arrays(*arguments: Any) -> Any:
+        arrays, rest = eqx.partition(function(*arguments), eqx.is_array)
+        static.append(rest)
+        return arrays
+
+    return *jax.make_jaxpr(on_arrays, return_shape=True)(*like), static[0]

@@ -49,17 +49,22 @@ def select(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:
 
 
 @jax.custom_batching.custom_vmap
+def batch_maximum(values: Array) -> Array:
+    """The greatest of the values. Under `vmap` it is one answer for the whole batch."""
+    return greatest(values) if jnp.ndim(values) else values
+
+
+@batch_maximum.def_vmap
+def _maximum_in_batch(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
+    return batch_maximum(values), False
+
+
 def anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
-    """Whether any flag is set. Under `vmap` it is one answer for the whole batch.
+    """Whether any flag is set, in any member of a batch.
 
     A `lax.cond` on it therefore still branches, where a batched condition would run both sides.
     """
-    return greatest(flags) if jnp.ndim(flags) else flags
-
-
-@anywhere.def_vmap
-def _anywhere_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return anywhere(flags), False
+    return batch_maximum(flags)
 
 
 def constant(tree: T) -> T:
@@ -69,6 +74,19 @@ def constant(tree: T) -> T:
         return lax.stop_gradient(leaf) if isinstance(leaf, Tracer) else leaf
 
     return jax.tree.map(stop, tree)
+
+
+def hidden(tree: T) -> T:
+    """The same values, with the way in which they were computed hidden from XLA.
+
+    XLA does not keep to the written order of floating-point operations. It turns `(x + a) + b` into
+    `x + (a + b)` if a and b are constants, and does the same with products. It turns `x + sums`
+    into one addition to x for each term, if the sums come from a scatter. A bound on rounding
+    errors that assumes the written order needs its operands hidden.
+    """
+    return jax.tree.map(
+        lambda a: lax.optimization_barrier(a) if eqx.is_inexact_array(a) else a, tree
+    )
 
 
 def constant_if(condition: Bool[Array, ""], tree: T) -> T:

@@ -5,6 +5,8 @@ lowered, since only then are its devices known. The callback is used on one CPU 
 portable version on accelerators, with sharded arrays and in `jax.export`.
 """
 
+import _thread
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
@@ -14,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .internals import ShapedArray, define_primitive, lower_host_call
+from .internals import ShapedArray, define_primitive, is_exporting, lower_host_call
 
 T = TypeVar("T")
 Flat = Callable[..., Sequence[Any]]
@@ -121,6 +123,56 @@ def _batch(
     return outputs, [0] * len(outputs)
 
 
-_call = define_primitive(
-    "jaxeig_on_host", run=_run, types=_shapes, lower=lower_host_call, batch=_batch
+def _lower(context: Any, *operands: Any, host: Flat, portable: Flat | None, **_: Any) -> Any:
+    if portable is None and is_exporting(context):
+        raise NotImplementedError(
+            "jax.export cannot serialise this computation, since at this size it runs in SciPy."
+        )
+    return lower_host_call(context, *operands, host=interruptible(host), portable=portable)
+
+
+_call = define_primitive("jaxeig_on_host", run=_run, types=_shapes, lower=_lower, batch=_batch)
+
+
+class _Interrupted(BaseException):
+    """Stops a compiled program, and repeats Ctrl-C once XLA has discarded this exception."""
+
+    # A method written in Python would receive the interrupt itself.
+    __del__ = staticmethod(_thread.interrupt_main)
+
+
+def interruptible(callback: Callable[..., T]) -> Callable[..., T]:
+    """Make Ctrl-C during a callback reach the caller of the program as `KeyboardInterrupt`.
+
+    XLA replaces any exception from a callback by an ordinary error, which `except Exception` would
+    swallow.
+    """
+
+    @functools.wraps(callback)
+    def call(*arguments: Any) -> T:
+        try:
+            return callback(*arguments)
+        except KeyboardInterrupt:
+            raise _Interrupted from None
+
+    return call
+
+
+def not_exportable(array: Array, message: str) -> Array:
+    """The same array, in a program that `jax.export` refuses with this message."""
+    return _refuse_export(array, message=message)[0]
+
+
+def _lower_unless_exporting(context: Any, array: Any, message: str) -> list:
+    if is_exporting(context):
+        raise NotImplementedError(message)
+    return [array]
+
+
+_refuse_export = define_primitive(
+    "jaxeig_not_exportable",
+    run=lambda array, message: [array],
+    types=lambda kind, message: [kind],
+    lower=_lower_unless_exporting,
+    batch=lambda arrays, axes, message: (_refuse_export(*arrays, message=message), axes),
 )

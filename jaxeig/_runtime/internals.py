@@ -10,13 +10,14 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import equinox as eqx
-import equinox.internal
+import equinox._config
 import jax
 import jax.core
 import jax.experimental
 import jax.extend.core
+import jax.numpy as jnp
 import numpy as np
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 
@@ -29,9 +30,9 @@ enable_x64 = _from_first("enable_x64", jax, jax.experimental)
 _trace_state = _from_first("get_opaque_trace_state", jax.extend.core, jax.core)
 
 Tracer = jax.core.Tracer
+Literal = jax.extend.core.Literal
 ShapedArray = jax.core.ShapedArray
 eval_jaxpr = jax.core.eval_jaxpr
-max_over_batch = equinox.internal.unvmap_max
 
 
 def outside_transformations() -> AbstractContextManager:
@@ -46,14 +47,71 @@ def is_transforming() -> bool:
         return current != _trace_state()
 
 
+def raises_at_run_time() -> bool:
+    """Whether Equinox's checks call the host, which `EQX_ON_ERROR=nan` or `off` prevents."""
+    return equinox._config.EQX_ON_ERROR not in ("nan", "off")
+
+
 def members_of(enumeration: type[eqx.Enumeration]) -> dict[str, Any]:
     """The members of an Equinox enumeration by name, in the order of their integer codes."""
     return enumeration._name_to_item
 
 
+def is_jaxpr(thing: Any) -> bool:
+    return isinstance(thing, jax.extend.core.Jaxpr | jax.extend.core.ClosedJaxpr)
+
+
+def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
+    """A jaxpr and its constants. Only a `ClosedJaxpr` has those, or in newer JAX any jaxpr."""
+    return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
+
+
+def with_constants_as_inputs(closed: Any) -> tuple[Any, list[Any], list[np.ndarray]]:
+    """Turn a jaxpr's constants into its first inputs, and its float literals into its last.
+
+    Returns the new jaxpr, the constants, and a vector of the literals for each dtype. An exponent
+    stays a literal, since XLA makes `x**2.0` a product only if it knows the 2.
+    """
+    (jaxpr, constants), lifted = opened(closed), {}
+
+    def lift(atom: Any) -> Any:
+        kind = atom.aval
+        if (
+            not isinstance(atom, Literal)
+            or kind.shape
+            or not jnp.issubdtype(kind.dtype, np.floating)
+        ):
+            return atom
+        variable = jax.extend.core.Var(kind)
+        lifted.setdefault(kind.dtype, {})[variable] = float(atom.val)
+        return variable
+
+    equations = [
+        e if e.primitive is jax.lax.pow_p else e.replace(invars=list(map(lift, e.invars)))
+        for e in jaxpr.eqns
+    ]
+    inputs = [*jaxpr.constvars, *jaxpr.invars, *(v for group in lifted.values() for v in group)]
+    scalars = [np.array(list(group.values()), dtype) for dtype, group in lifted.items()]
+    return jaxpr.replace(constvars=[], invars=inputs, eqns=equations), constants, scalars
+
+
+def jvp_rule(equation: Any) -> tuple[str, Callable[[], Any]] | None:
+    """The parameter that holds the rule of a `custom_jvp`, and a function that traces that rule.
+
+    The function returns a jaxpr, its constants, and which of its tangents are zero. JAX keeps that
+    result, so it is the rule that every program with this equation uses. A rule that takes symbolic
+    zeros has a trace for each pattern of them, and gives `None` as any other equation does.
+    """
+    name, parameters = "jvp_jaxpr_fun", equation.params
+    if name not in parameters or parameters["symbolic_zeros"]:
+        return None
+    rule, count = parameters[name], len(equation.invars) - parameters["num_consts"]
+    return name, lambda: rule.call_wrapped(*[False] * count)
+
+
 def varying_axes(array: Any) -> frozenset:
     """The axes of the enclosing `shard_map` along which the array may differ between devices."""
-    kind: Any = jax.typeof(array)
+    kind: Any = array if isinstance(array, ShapedArray) else jax.typeof(array)
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 
 
@@ -63,13 +121,30 @@ def made_varying(tree: Any, axes: tuple) -> Any:
     return lax.pcast(tree, axes, to="varying") if hasattr(lax, "pcast") else lax.pvary(tree, axes)
 
 
+def varying_type(array: Any, axes: frozenset) -> Any:
+    """The type of the array, marked as varying along exactly these axes of a `shard_map`."""
+    kind: Any = array if isinstance(array, ShapedArray) else ShapedArray(array.shape, array.dtype)
+    if axes and kind.sharding.mesh.empty:
+        kind = kind.update(sharding=kind.sharding.update(mesh=jax.sharding.get_abstract_mesh()))
+    if hasattr(kind, "manual_axis_type"):
+        return kind.update(manual_axis_type=kind.manual_axis_type.update(varying=axes))
+    return kind.update(vma=axes)
+
+
 def define_primitive(
-    name: str, *, run: Callable, types: Callable, lower: Callable, batch: Callable
+    name: str,
+    *,
+    run: Callable,
+    types: Callable,
+    lower: Callable,
+    batch: Callable,
+    transpose: Callable | None = None,
 ) -> Callable[..., Sequence[Array]]:
     """Register an operation with several outputs, and return the function that applies it.
 
     The four rules say how it runs on concrete arrays, what types it returns, how it is lowered to
-    StableHLO, and what it does under `vmap`.
+    StableHLO, and what it does under `vmap`. A linear operation of one array can also have
+    derivatives, if `transpose(cotangent, type_of_input)` is given.
     """
     primitive = jax.extend.core.Primitive(name)
     primitive.multiple_results = True
@@ -77,15 +152,22 @@ def define_primitive(
     primitive.def_abstract_eval(types)
     mlir.register_lowering(primitive, lower)
     batching.primitive_batchers[primitive] = batch
+    if transpose is not None:
+        ad.deflinear2(
+            primitive, lambda cts, x, **_: transpose(ad.instantiate_zeros(cts[0]), x.aval)
+        )
     return primitive.bind
 
 
-def lower_host_call(
-    context: Any, *operands: Any, host: Callable, portable: Callable | None, **_: Any
-) -> Any:
+def is_exporting(context: Any) -> bool:
+    """Whether an operation is being lowered for `jax.export`."""
+    return context.module_context.lowering_parameters.for_export
+
+
+def lower_host_call(context: Any, *operands: Any, host: Callable, portable: Callable | None) -> Any:
     """Lower to a Python callback for one CPU device, and otherwise to the `portable` function."""
     module = context.module_context
-    local = tuple(module.platforms) == ("cpu",) and not module.lowering_parameters.for_export
+    local = tuple(module.platforms) == ("cpu",) and not is_exporting(context)
     local = local and getattr(module.axis_context, "num_devices", None) == 1
     if portable is not None and not local:
         return mlir.lower_fun(portable)(context, *operands)

@@ -46,7 +46,7 @@ def greatest(array: Array, axis: int | None = None) -> Array:
 
     lowest, axes = lowest_of(array.dtype), range(array.ndim) if axis is None else [axis]
     if all(array.shape[k] <= _LONGEST_AXIS for k in axes):
-        return array.max(axis)
+        return array.max(axis, initial=None if array.size else lowest)
     return lax.reduce((array, array), (lowest, lowest), crossed, axes)[0]
 
 

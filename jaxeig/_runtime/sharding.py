@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 from jax.sharding import AxisType, PartitionSpec
 
-from .internals import ShapedArray, define_primitive, made_varying, varying_axes
+from .internals import define_primitive, made_varying, varying_axes, varying_type
 
 T = TypeVar("T")
 
@@ -40,10 +40,10 @@ def unchecked(function: Callable[..., T], *arguments: Any) -> T:
     marks are taken off the arguments here, and put back on the outputs.
     """
     arrays, static = eqx.partition(arguments, eqx.is_array)
-    varying = tuple(sorted(set().union(*map(varying_axes, jax.tree.leaves(arrays)))))
+    varying = tuple(sorted(_axes_of(arrays)))
     if not varying:
         return function(*arguments)
-    arrays = jax.tree.map(lambda array: _unmark(jax.lax.stop_gradient(array))[0], arrays)
+    arrays = jax.tree.map(lambda array: _marked(jax.lax.stop_gradient(array), frozenset()), arrays)
     # `jit` keeps the function's own constants inside it. A caller such as `custom_linear_solve`
     # would otherwise take them as arguments, and mark them as varying.
     inner = jax.jit(lambda arrays: function(*eqx.combine(arrays, static)))
@@ -55,23 +55,54 @@ def equally_varying(tree: T) -> T:
 
     The gradient in an array that does not vary would otherwise be summed over the devices.
     """
-    axes = set().union(*map(varying_axes, jax.tree.leaves(tree)))
-
-    def widened(array: Any) -> Any:
-        missing = tuple(sorted(axes - varying_axes(array)))
-        return made_varying(array, missing) if missing else array
-
-    return jax.tree.map(widened, tree)
+    axes = _axes_of(tree)
+    return jax.tree.map(lambda a: _widened(a, axes) if eqx.is_array(a) else a, tree)
 
 
-# The identity, with an output type that does not vary between devices. JAX has no such cast, since
-# it is unsound before a collective operation or a derivative. `unchecked` is used with neither.
-_unmark = define_primitive(
-    "jaxeig_unmark",
-    run=lambda array: [array],
-    types=lambda kind: [
-        ShapedArray(kind.shape, kind.dtype, kind.weak_type, sharding=kind.sharding)
-    ],
-    lower=lambda _, array: [array],
-    batch=lambda arrays, axes: (_unmark(*arrays), axes),
+def like_varying(like: T, constants: list[Any]) -> T | None:
+    """The types `like`, marked as varying wherever a constant does, or `None` if none varies."""
+    axes = _axes_of(constants)
+    return jax.tree.map(lambda array: varying_type(array, axes), like) if axes else None
+
+
+def as_traced(function: Callable[[list], list], arrays: list[Any], types: list[Any]) -> list:
+    """Call a function that was traced for these `types`, on arrays whose marks may differ.
+
+    The outputs vary wherever any array does. An array is first made to vary by JAX's own cast,
+    whose transpose sums over the devices, unless the traced function includes that cast.
+    """
+    axes, traced = _axes_of(arrays), _axes_of(types)
+    if not axes | traced:
+        return function(arrays)
+    marks = [varying_axes(kind) for kind in types]
+    inputs = [
+        _marked(_widened(array, axes - (traced - own)), own)
+        for array, own in zip(arrays, marks, strict=True)
+    ]
+    return [_marked(_widened(output, traced), axes) for output in function(inputs)]
+
+
+def _axes_of(tree: Any) -> frozenset:
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype")]
+    return frozenset().union(*map(varying_axes, arrays))
+
+
+def _widened(array: Any, axes: frozenset) -> Any:
+    missing = tuple(sorted(axes - varying_axes(array)))
+    return made_varying(array, missing) if missing else array
+
+
+def _marked(array: Any, axes: frozenset) -> Any:
+    return _mark(array, axes=axes)[0]
+
+
+# The identity, with an output that is marked as varying along exactly these axes. JAX has no such
+# cast, since it is unsound before a collective operation. It is never used before one.
+_mark = define_primitive(
+    "jaxeig_mark",
+    run=lambda array, axes: [array],
+    types=lambda kind, axes: [varying_type(kind, axes)],
+    lower=lambda _, array, axes: [array],
+    batch=lambda arrays, dims, axes: (_mark(*arrays, axes=axes), dims),
+    transpose=lambda cotangent, kind: [_marked(cotangent, varying_axes(kind))],
 )

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._linear.choice import Method
@@ -40,10 +39,7 @@ class Problem(NamedTuple):
         rounding, eps = tensor.rounding(), float(jnp.finfo(diagonal.dtype).eps)
         # The error from k independent roundings typically grows like √k.
         tolerance = eps * (jnp.sqrt(rounding.plain) + tensor.order + 2)
-        # A hypergraph without loops has a constant diagonal. XLA would reduce that while compiling,
-        # which takes seconds for a million nodes, so a barrier hides it.
-        hidden = lax.optimization_barrier(diagonal)
-        max_diagonal, size = maxima(hidden, jnp.abs(hidden))
+        max_diagonal, size = maxima(diagonal, jnp.abs(diagonal))
         return Problem(
             tensor, diagonal, max_diagonal, size, row_sums, rounding, tolerance, valid, initial
         )

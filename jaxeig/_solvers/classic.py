@@ -204,7 +204,7 @@ def _positive(name: str, vector: Any) -> Any:
     """Validate and convert the option `a` or `b`. `None` and traced values pass unchecked."""
     if vector is None or not is_concrete(vector):
         return vector
-    vector = np.asarray(vector, float)
+    vector = np.array(vector, float)
     if vector.ndim > 1 or not (np.isfinite(vector) & (vector > 0)).all():
         raise ValueError(f"{name} must be a positive number or a vector of them, but is {vector}.")
     return vector

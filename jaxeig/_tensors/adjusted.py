@@ -1,5 +1,7 @@
 """A tensor with scaled rows or a shifted diagonal, which wraps the original without copying it."""
 
+from typing import TypeGuard
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -8,6 +10,7 @@ from .._linear.operators import Entries
 from .._numerics.graph import Blocks
 from .._numerics.pattern import Graph
 from .._numerics.wide import Wide, safe_minimum
+from .._runtime.control import hidden
 from .._runtime.host import is_local
 from .arrays import input_roundings
 from .base import AbstractTensor, Exponents, Vector
@@ -43,13 +46,13 @@ class AdjustedTensor(Solvable):
 
     def diagonal(self) -> Vector:
         diagonal = self._times_scale(self.base.diagonal())
-        return diagonal if self.shift is None else diagonal + self.shift
+        return diagonal if self.shift is None else hidden(diagonal + hidden(self.shift))
 
     def coupling(self, x: Vector) -> Vector:
         return self._times_scale(self.base.coupling(x))
 
     def _times_scale(self, rows: Vector) -> Vector:
-        return rows if self.scale is None else self.scale * rows
+        return rows if self.scale is None else hidden(self.scale) * rows
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -119,11 +122,18 @@ class AdjustedTensor(Solvable):
         return self.wide_scale().times(self.base.wide_coupling(x, blocks))
 
 
+def is_built_in(tensor: AbstractTensor) -> TypeGuard[Solvable]:
+    """Whether the tensor is one of ours, or of a subclass that changes none of its values."""
+    methods = type(tensor).diagonal, type(tensor).coupling
+    ours = all(getattr(method, "__module__", "").startswith("jaxeig.") for method in methods)
+    return ours and isinstance(tensor, Solvable)
+
+
 def solvable(tensor: AbstractTensor) -> Solvable:
     """Return the tensor as a `Solvable`. A user's own is wrapped in `Opaque`, even if adjusted."""
     if type(tensor) is AdjustedTensor:
         return AdjustedTensor(solvable(tensor.base), tensor.scale, tensor.shift)
-    return tensor if isinstance(tensor, Solvable) else Opaque(tensor)
+    return tensor if is_built_in(tensor) else Opaque(tensor)
 
 
 def base_of(tensor: AbstractTensor) -> AbstractTensor:

@@ -19,6 +19,7 @@ Numbers = ArrayLike | Sequence[Any]
 MAX_DIM = 10**8
 # The range check reads this many numbers at a time, so that they stay in the processor's cache.
 _CHUNK_SIZE = 2**16
+_ALIGNMENT = 64  # in bytes, as XLA requires of its buffers
 
 
 def real_array(value: Any, name: str, check_range: bool = False) -> Float[Array, "..."]:
@@ -53,14 +54,26 @@ def _from_host(value: Any, name: str, check_range: bool) -> Array:
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         found = f"of dtype {array.dtype}" if isinstance(value, np.ndarray) else type(value).__name__
         raise TypeError(f"{name} must be an array of real numbers, not {found}.")
-    if array.dtype.kind == "f":
-        # Keep the precision between float32 and the widest float that JAX has enabled.
-        dtype = jax.dtypes.canonicalize_dtype(np.dtype(f"f{np.clip(array.itemsize, 4, 8)}"))
-        if check_range:
-            _warn_if_out_of_range(array, dtype, name)
-        with np.errstate(over="ignore"):
-            array = array.astype(dtype, copy=False)  # this also gives native byte order
-    return jax.device_put(array)
+    if array.dtype.kind != "f":
+        return jax.device_put(array.copy())
+    # Keep the precision between float32 and the widest float that JAX has enabled.
+    dtype = jax.dtypes.canonicalize_dtype(np.dtype(f"f{np.clip(array.itemsize, 4, 8)}"))
+    if check_range:
+        _warn_if_out_of_range(array, dtype, name)
+    return jax.device_put(_aligned_copy(array, dtype))
+
+
+def _aligned_copy(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """A copy in this dtype, at an address where JAX can use it without a second copy.
+
+    Without a copy JAX may share the user's memory, and a later edit would change the tensor.
+    """
+    size = array.size * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    copy = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(array.shape)
+    with np.errstate(over="ignore"):
+        copy[...] = array
+    return copy
 
 
 def _warn_if_out_of_range(array: np.ndarray, dtype: np.dtype, name: str) -> None:

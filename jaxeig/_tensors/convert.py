@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._runtime.programs import is_concrete
+from .._warnings import warn
 from . import graphs
 from .arrays import real_array
 from .base import AbstractTensor
@@ -21,6 +22,10 @@ from .labelled import labelled, match_names, numbering_prefix
 from .sparse import SparseTensor, from_entries
 
 _EDGE_LIST_HINT = "For a list of edges, use jaxeig.Hypergraph.from_edges(edges, weights)."
+_BLOCKS_HINT = (
+    "If they are the blocks of a matrix, as jax.jacfwd returns for a tuple, join them with "
+    "jnp.block([list(row) for row in blocks])."
+)
 _TRANSITION_LIST_HINT = "For a list of moves, pass a directed graph, such as a NetworkX DiGraph."
 
 
@@ -43,7 +48,13 @@ def as_tensor(obj: Any) -> AbstractTensor:
     except (TypeError, ValueError) as error:
         if not _may_be_edges(obj):
             raise
-        raise type(error)(f"{error} {_EDGE_LIST_HINT}") from error
+        hint = _BLOCKS_HINT if _may_be_blocks(obj) else _EDGE_LIST_HINT
+        raise type(error)(f"{error} {hint}") from error
+    if _may_be_blocks(obj):
+        warn(
+            f"These nested arrays are stacked into a tensor of order {tensor.order}. "
+            f"{_BLOCKS_HINT} To confirm the stacking, pass jnp.array(blocks)."
+        )
     # Two pairs (u, v) or three triples (u, v, weight) also have the shape of a square matrix.
     if isinstance(obj, list) and tensor.order == 2 and tensor.dim < 4 and all(map(_is_edge, obj)):
         warnings.warn(
@@ -81,6 +92,16 @@ def _may_be_edges(obj: Any) -> bool:
     if hasattr(obj, "shape"):
         return len(obj.shape) == 2 and obj.shape[0] != obj.shape[1]
     return not isinstance(obj, str | bytes) and hasattr(obj, "__iter__")
+
+
+def _may_be_blocks(obj: Any) -> bool:
+    """Whether the object is a table of matrices, as `jax.jacfwd` returns for a tuple of vectors."""
+    rows = filter(_is_nested, obj) if _is_nested(obj) else ()
+    return any(getattr(block, "ndim", 0) >= 2 for row in rows for block in row[:1])
+
+
+def _is_nested(obj: Any) -> bool:
+    return isinstance(obj, list | tuple)
 
 
 def _is_edge(row: Any) -> bool:

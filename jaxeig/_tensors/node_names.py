@@ -31,11 +31,22 @@ def by_label(values: Any, tensor: AbstractTensor, name: str) -> Any:
     Anything else is returned unchanged, and so is matched by position. An axis with other labels
     draws a warning, unless they are pandas' default of 0, 1, 2, and so on.
     """
-    pandas = sys.modules.get("pandas")
-    labelled_values = pandas is not None and isinstance(values, pandas.Series | pandas.DataFrame)
-    if not (labelled_values and has_labels(tensor) and set(values.shape) == {tensor.dim}):
+    if index_of(values) is None or not has_labels(tensor):
         return values
-    labels = labels_of(tensor)
+    return in_order_of(labels_of(tensor), values, name)
+
+
+def index_of(values: Any) -> list[Hashable] | None:
+    """Return the labels of the rows of a pandas Series or DataFrame, and otherwise `None`."""
+    pandas = sys.modules.get("pandas")
+    is_pandas = pandas is not None and isinstance(values, pandas.Series | pandas.DataFrame)
+    return values.index.tolist() if is_pandas else None
+
+
+def in_order_of(labels: Sequence[Hashable], values: Any, name: str) -> Any:
+    """Like `by_label`, for these labels."""
+    if index_of(values) is None or set(values.shape) != {len(labels)}:
+        return values
     for axis, index in enumerate(values.axes):
         axis_labels = index.tolist()
         if set(axis_labels) == set(labels):

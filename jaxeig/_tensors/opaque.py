@@ -9,7 +9,7 @@ from .._linear.choice import Tags
 from .._numerics.graph import Blocks, node_numbers
 from .._numerics.pattern import Pattern
 from .._numerics.wide import Wide, exponent_of, ldexp, safe_minimum, scale_entries
-from .._runtime.control import anywhere
+from .._runtime.control import anywhere, hidden
 from .._runtime.host import is_local
 from .arrays import input_roundings
 from .base import AbstractTensor, Exponents, Vector
@@ -45,7 +45,7 @@ class Opaque(Solvable):
         return jax.eval_shape(lambda: self.diagonal()).dtype
 
     def diagonal(self) -> Vector:
-        return self.tensor.diagonal()
+        return hidden(self.tensor.diagonal())
 
     def coupling(self, x: Vector) -> Vector:
         return self.tensor.coupling(x)

@@ -13,6 +13,8 @@ from .arrays import Numbers, per_node, real_array
 from .base import AbstractTensor, Vector
 from .convert import as_tensor
 from .node_names import by_label
+from .padded import snapshot
+from .traced import TracedTensor
 
 
 def promoted(tensor: Any, *others: Any) -> AbstractTensor:
@@ -23,7 +25,7 @@ def promoted(tensor: Any, *others: Any) -> AbstractTensor:
     count. If nothing counts, it is JAX's default float.
     """
     tensor = as_tensor(tensor)
-    leaves = [leaf for leaf in jax.tree.leaves((tensor, others)) if eqx.is_inexact_array(leaf)]
+    leaves = list(filter(eqx.is_inexact_array, jax.tree.leaves((tensor, others), _is_traced)))
     if any(jnp.iscomplexobj(leaf) for leaf in leaves):
         raise TypeError("The tensor and the vectors used with it must be real, not complex.")
     itemsizes = [leaf.dtype.itemsize for leaf in leaves if not getattr(leaf, "weak_type", False)]
@@ -35,7 +37,12 @@ def promoted(tensor: Any, *others: Any) -> AbstractTensor:
         already_cast = isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type
         return jnp.asarray(leaf, dtype) if eqx.is_inexact_array(leaf) and not already_cast else leaf
 
-    return jax.tree.map(cast, tensor)
+    return jax.tree.map(cast, tensor, is_leaf=_is_traced)
+
+
+def _is_traced(node: Any) -> bool:
+    """Code that has been traced must keep the dtypes that it was traced with."""
+    return isinstance(node, TracedTensor)
 
 
 def contract(tensor: Any, x: Numbers) -> Vector:
@@ -44,7 +51,8 @@ def contract(tensor: Any, x: Numbers) -> Vector:
     x = real_array(by_label(x, tensor, "x"), "x")
     if x.shape != (tensor.dim,):
         raise ValueError(f"x must have length {tensor.dim}, but has shape {x.shape}.")
-    return _contract(tensor, x.astype(solvable(tensor).dtype))
+    tensor = snapshot(solvable(tensor))
+    return _contract(tensor, x.astype(tensor.dtype))
 
 
 @jit

@@ -23,8 +23,10 @@ from .grouped import GroupedTensor, worth_grouping
 from .hypergraph import Hypergraph
 from .labelled import LabelledMatrix
 from .mixed import MixedEdges
+from .opaque import Opaque
 from .solvable import Inspection, Rounding, Solvable
 from .sparse import SparseTensor
+from .traced import TracedTensor
 from .uniform import UniformEdges
 
 T = TypeVar("T")
@@ -101,13 +103,16 @@ def padded(tensor: Solvable) -> Solvable:
     return _padded_hypergraph(tensor) if type(tensor) is Hypergraph else tensor
 
 
-def unlabelled(tensor: Solvable) -> Solvable:
-    """Return the same tensor with its labels removed, or replaced by 0 to n - 1.
+def snapshot(tensor: Solvable) -> Solvable:
+    """Return the tensor as a compiled program takes it: without labels or any of a user's code.
 
-    Labels are static fields, so each set of labels would otherwise need its own compiled program.
+    Labels are static fields, so each set of labels would otherwise need its own program. They are
+    removed, or replaced by 0 to n - 1. A user's own tensor is traced as it is now.
     """
     if type(tensor) is AdjustedTensor:
-        return AdjustedTensor(unlabelled(tensor.base), tensor.scale, tensor.shift)
+        return AdjustedTensor(snapshot(tensor.base), tensor.scale, tensor.shift)
+    if type(tensor) is Opaque and not type(tensor.tensor).__module__.startswith("jaxeig."):
+        return Opaque(TracedTensor.of(tensor.tensor))
     if type(tensor) is Hypergraph:
         return _replace_fields(tensor, _labels=Labels(range(tensor.dim)))
     return DenseTensor(tensor.entries) if type(tensor) is LabelledMatrix else tensor

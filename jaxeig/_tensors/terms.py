@@ -24,6 +24,7 @@ from .._numerics.links import Links
 from .._numerics.pattern import Graph, Pattern
 from .._numerics.sums import accurate_roundings, accurate_sums
 from .._numerics.wide import ZERO_EXPONENT, Wide, exponent_of, safe_minimum, scale_entries
+from .._runtime.control import hidden
 from .._runtime.host import is_local
 from .arrays import input_roundings
 from .base import Exponents, Vector
@@ -122,7 +123,7 @@ class AbstractTermTensor(Solvable):
 
     def diagonal(self) -> Vector:
         rows, values = self._diagonal_terms()
-        return self._add(values, rows)
+        return hidden(self._add(values, rows))
 
     def coupling(self, x: Vector) -> Vector:
         monomials = self._monomials(Wide(x, jnp.zeros(self.dim, jnp.int32))).mantissa

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._runtime.programs import is_concrete
-from .adjusted import AdjustedTensor, base_of
+from .adjusted import AdjustedTensor, base_of, is_built_in
 from .base import AbstractTensor
 from .contractions import is_diagonal
 from .dense import DenseTensor
@@ -22,7 +22,7 @@ from .sparse import SparseTensor
 
 def has_link_weights(tensor: AbstractTensor) -> bool:
     """Whether the tensor stores a weight for each link, which a user's own tensor does not."""
-    return isinstance(base_of(tensor), DenseTensor | SparseTensor | Hypergraph)
+    return is_built_in(base_of(tensor))
 
 
 def have_same_links(a: AbstractTensor, b: AbstractTensor) -> bool:

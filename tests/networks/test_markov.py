@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import scipy.stats
 from helpers import slow
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from stress.vectors import judge_chain, random_chain
@@ -250,3 +251,41 @@ def test_running_out_of_memory_is_reported(monkeypatch):
         RuntimeError, match=re.escape(jaxeig.RESULTS[jaxeig.RESULTS.linear_solve_stalled][:30])
     ):
         jaxeig.stationary_distribution(rates)
+
+
+@pytest.mark.parametrize("load", [100.0, 800.0, 800.5, 1500.0, 3000.0, 5000.0])
+def test_a_queue_with_one_well_and_two_equal_modes(load):
+    n = 6000
+    queue = scipy.sparse.diags_array([np.full(n - 1, load), np.arange(1.0, n)], offsets=[1, -1])
+    truth = scipy.stats.poisson.pmf(np.arange(n), load)
+    found = np.asarray(stationary_distribution(queue))
+    np.testing.assert_allclose(found[truth > 1e-190], truth[truth > 1e-190], rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_mean_of_such_a_queue_has_slope_one_in_its_load():
+    up = np.c_[np.arange(5999), np.arange(1, 6000)]
+
+    def mean(load):
+        rates = jnp.append(jnp.full(5999, load), up[:, 1])
+        chain = SparseTensor(np.r_[up, up[:, ::-1]], rates, 6000)
+        return stationary_distribution(chain) @ np.arange(6000)
+
+    for load in (800.0, 3000.0):
+        slopes = jax.grad(mean)(load), jax.jacfwd(mean)(load)
+        np.testing.assert_allclose(slopes, 1, rtol=1e-7)
+
+
+@pytest.mark.parametrize("n", [3, 130])
+def test_strict_promotion(n):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        function = jax.hessian(lambda a: stationary_distribution(a * np.ones((n, n)))[0])
+        assert jax.eval_shape(function, 1.0).dtype == np.float64
+
+
+def test_scaling_the_rows_of_a_graph_draws_a_warning():
+    graph = nx.DiGraph([(0, 1), (1, 0)])
+    with pytest.warns(UserWarning, match="moves into each state.*to_scipy_sparse_array"):
+        stationary_distribution(jaxeig.add_diagonal(jaxeig.scale_rows(graph, [1, 3]), 0.0))
+    matrix = jaxeig.scale_rows(nx.to_scipy_sparse_array(graph), [1, 3])
+    np.testing.assert_allclose(stationary_distribution(matrix), [0.75, 0.25])

@@ -321,3 +321,12 @@ def test_unstable_transitions_that_the_gain_never_reaches():
     transitions = -np.eye(6) + 2 * (np.eye(6, k=1) + np.eye(6, k=-1)) * (np.arange(6) > 2)
     pair = reproduction_number(np.diag(np.eye(6)[0]), transitions, throw=False)
     assert pair.result == RESULTS.unstable_transitions and np.isnan(pair.value)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_a_state_that_is_never_left_is_named(discrete):
+    states = ["exposed", "infectious", "recovered"]
+    gain = pd.DataFrame([[0, 0.75, 0], [0, 0, 0], [0, 0, 0]], states, states)
+    moves = np.array([[-0.4, 0, 0], [0.4, -0.25, 0], [0, 0.25, 0]]) + discrete * np.eye(3)
+    with pytest.raises(ValueError, match=r"'recovered' is never left.*leave it out"):
+        reproduction_number(gain, moves, discrete=discrete)

@@ -1,6 +1,5 @@
 """Calls on concrete values: what they compile and keep, and that they agree with `jit`."""
 
-import contextlib
 import gc
 from pathlib import Path
 
@@ -9,28 +8,12 @@ import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import pytest
-from helpers import assert_holds
+from helpers import assert_holds, compilations
 from support import networks, problems
 
 import jaxeig
 from jaxeig import RESULTS, Hypergraph, SparseTensor, dominant_eigenpair, dominant_eigenvalue
 from jaxeig._runtime import programs
-
-_COMPILED = []
-
-
-@jax.monitoring.register_event_duration_secs_listener
-def _listen(event, duration, **details):
-    if event.endswith("backend_compile_duration"):
-        _COMPILED.append(details["fun_name"])
-
-
-@contextlib.contextmanager
-def compilations():
-    """The names of the programs that are compiled meanwhile."""
-    start, names = len(_COMPILED), []
-    yield names
-    names += _COMPILED[start:]
 
 
 def test_an_easy_input_compiles_no_tracker():

@@ -1,5 +1,7 @@
 """Vectors and tensors that are used with a labelled tensor are matched to it by label."""
 
+import functools
+
 import jax
 import networkx as nx
 import numpy as np
@@ -111,3 +113,14 @@ def test_matching_labels_never_changes_the_order():
     graph = jaxeig.Hypergraph.from_directed_edges([([0], [1]), ([1], [0]), ([0, 1, 2], [])])
     with pytest.raises(ValueError, match="an edge with no head"):
         on_nodes(graph, [3, 2, 1, 0])
+
+
+@pytest.mark.slow
+def test_the_costs_of_a_model_are_matched_by_label():
+    """Cutting the dominant entry by u costs 4 u, so a budget of 2 leaves 3 - 1/2."""
+    frame = pd.DataFrame(np.diag([3.0, 1]), NAMES[:2], NAMES[:2])
+    cost, cap = pd.Series({"adult": 1.0, "young": 4.0}), pd.Series({"young": 9.0, "adult": 9.0})
+    for tensor, options in [(frame, {}), (frame.to_numpy(), {"cap": cap})]:
+        model = functools.partial(lambda tensor, u: jaxeig.add_diagonal(tensor, -u), tensor)
+        plan = jaxeig.allocate(model, 2.0, cost=cost, convex=True, **options)
+        np.testing.assert_allclose([plan.value, plan.amounts[0]], [2.5, 0.5], rtol=1e-6)

@@ -1,7 +1,7 @@
 """Convert the user's arguments to a `Request`, and make all the checks that need no solve."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +16,16 @@ from ..._tensors.adjusted import base_of
 from ..._tensors.arrays import per_node, real_array
 from ..._tensors.base import AbstractTensor
 from ..._tensors.convert import as_tensor
-from ..._tensors.node_names import by_label, has_labels, in_same_order, labels_of
+from ..._tensors.node_names import (
+    by_label,
+    has_labels,
+    in_order_of,
+    in_same_order,
+    index_of,
+    labels_of,
+)
 from ..._tensors.operations import promoted
-from ..._tensors.padded import unlabelled
+from ..._tensors.padded import snapshot
 from ..._tensors.solvable import Solvable
 from ..._tensors.weights import has_link_weights, have_same_links
 from ..._warnings import warn
@@ -50,7 +57,7 @@ class _ParsedModel(NamedTuple):
     model: Model
     layout: Layout
     dtype: Any
-    labelled: Solvable | None  # the tensor by whose labels a Series is matched
+    labels: Sequence[Hashable] | None  # the labels by which a Series is matched
 
 
 def _is_function(thing: Any) -> bool:
@@ -139,10 +146,11 @@ def _parse_effects(given: Arguments, effects: Sequence[str]) -> _ParsedModel:
         efficacy = checked
         for name, tensor in zip(scenarios, tensors, strict=True):
             _check_diagonal(name, tensor)
-    model = EffectsModel(tuple(map(unlabelled, tensors)), efficacy, tuple(scenarios))
+    model = EffectsModel(tuple(map(snapshot, tensors)), efficacy, tuple(scenarios))
     shapes = tuple(amounts_shape(effect, model.tensors[0]) for effect in effects)
     layout = Layout(given.by_budget, effects, shapes, dense=len(tensors) > 1)
-    return _ParsedModel(model, layout, labelled.dtype, labelled)
+    labels = labels_of(labelled) if has_labels(labelled) else None
+    return _ParsedModel(model, layout, labelled.dtype, labels)
 
 
 def _check_links(tensors: list[AbstractTensor]) -> None:
@@ -160,7 +168,7 @@ def _check_links(tensors: list[AbstractTensor]) -> None:
 
 
 def _check_diagonal(name: str, tensor: Solvable) -> None:
-    if is_eager(tensor) and (diagonal := np.asarray(_diagonal(unlabelled(tensor)))).min() < 0:
+    if is_eager(tensor) and (diagonal := np.asarray(_diagonal(snapshot(tensor)))).min() < 0:
         raise ValueError(
             f'effect="vaccination" needs a nonnegative tensor, such as a next-generation matrix, '
             f"but the diagonal entry of node {labels_of(tensor)[int(diagonal.argmin())]!r} is "
@@ -179,7 +187,7 @@ def _parse_function(given: Arguments) -> _ParsedModel:
         raise ValueError("Pass no `effect` with a model: the function says what the amounts do.")
     if isinstance(given.cap, Mapping) or isinstance(given.cost, Mapping):
         raise TypeError("For a model given as a function, cost and cap cannot be dicts.")
-    cap, names = real_array(given.cap, "cap"), []
+    cap, names, labels = real_array(given.cap, "cap"), [], []
     shape = cap.shape or (() if callable(given.cost) else real_array(given.cost, "cost").shape)
 
     def build(amounts: Array) -> list[Solvable]:
@@ -189,9 +197,10 @@ def _parse_function(given: Arguments) -> _ParsedModel:
             error.add_note(f"The model was given amounts of shape {shape}, from `cap` or `cost`.")
             raise
         scenarios = _named_scenarios(tensors)
-        names[:] = scenarios  # The scenarios' names become known only during tracing.
         matched = list(scenarios.values())
-        return [unlabelled(prepare(promoted(tensor, matched, amounts))) for tensor in matched]
+        # The scenarios' names and labels become known only during tracing.
+        names[:], labels[:] = scenarios, map(labels_of, filter(has_labels, matched))
+        return [snapshot(prepare(promoted(tensor, matched, amounts))) for tensor in matched]
 
     # The amounts take the widest dtype among the caps and the tensors that they lead to.
     closure = Closure.of(build, jax.ShapeDtypeStruct(shape, cap.dtype))
@@ -199,7 +208,22 @@ def _parse_function(given: Arguments) -> _ParsedModel:
     if dtype != cap.dtype:
         closure = Closure.of(build, jax.ShapeDtypeStruct(shape, dtype))
     layout = Layout(given.by_budget, (MODEL,), (shape,), dense=True)
-    return _ParsedModel(FunctionModel(closure, tuple(names)), layout, dtype, None)
+    model = FunctionModel(closure, tuple(names))
+    return _ParsedModel(model, layout, dtype, _labels_of_amounts(given, labels))
+
+
+def _labels_of_amounts(given: Arguments, of_nodes: list) -> Sequence[Hashable] | None:
+    """The labels of a model's amounts, given those of the nodes in each scenario that has some.
+
+    If a Series of costs or caps has the labels of the nodes, the amounts are in the nodes' order.
+    Otherwise they are in the order of the caps.
+    """
+    of_caps, of_costs = index_of(given.cap) or [], index_of(given.cost) or []
+    for labels in of_nodes:
+        if set(labels) in (set(of_caps), set(of_costs)):
+            return labels
+    same_labels = of_caps and set(of_caps) == set(of_costs) and len(given.cap.shape) == 1
+    return of_caps if same_labels and of_caps != of_costs else None
 
 
 def _by_effect(kind: str, given: Any, layout: Layout) -> dict[str, tuple[str, Any]]:
@@ -231,9 +255,9 @@ def _per_amount(kind: str, given: dict[str, tuple[str, Any]], parsed: _ParsedMod
         if kind == "cost" and callable(value):
             parts.append((np.zeros(()), shape))
             continue
-        if parsed.labelled is not None and (effect != "links" or len(shape) == 2):
+        if parsed.labels is not None and (effect != "links" or len(shape) == 2):
             # Of the amounts on links, only those of a matrix are indexed by the nodes' labels.
-            value = by_label(value, parsed.labelled, name)
+            value = in_order_of(parsed.labels, value, name)
         array = real_array(value, name)
         if array.shape not in ((), shape):
             size = f"length {shape[0]}" if len(shape) == 1 else f"shape {shape}"

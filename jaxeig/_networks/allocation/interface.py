@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._checks import raise_on_failure
-from ..._runtime.control import constant
+from ..._runtime.control import constant, hidden
 from ..._runtime.programs import is_eager, jit
 from ..._runtime.sharding import unchecked
 from ..._solution import RESULTS, repr_with_values
@@ -92,11 +92,11 @@ def allocate(
             to what is spent. In a dict by effect, an effect that is left out has the default.
         cap: The most that an amount may be: a scalar, one for each amount, or a dict by effect.
         effect: "recovery" subtracts u[i] from diagonal entry i. "protection" multiplies the entries
-            of row i off the diagonal by exp(-u[i]). "vaccination" multiplies all of row i of a
-            nonnegative tensor by 1 - efficacy * u[i], where u[i] is at most 1. "links" multiplies
-            each entry off the diagonal, or each edge's weight, by its own exp(-u), so u has the
-            shape of the entries, values or weights. A tuple of effects shares the budget. A model
-            takes no effect.
+            of row i off the diagonal by exp(-u[i]), or for your own tensor all of that row's
+            `coupling`. "vaccination" multiplies all of row i of a nonnegative tensor by
+            1 - efficacy * u[i], where u[i] is at most 1. "links" multiplies each entry off the
+            diagonal, or each edge's weight, by its own exp(-u), so u has the shape of the entries,
+            values or weights. A tuple of effects shares the budget. A model takes no effect.
         efficacy: The vaccine's efficacy, between 0 and 1, as a scalar or for each node. The default
             is 1.
         convex: A promise that the costs and the diagonal are convex in the amounts, and that every
@@ -186,7 +186,7 @@ def plan(
 
 @jit
 def _solve_traced(request: Request, options: Options) -> Solution:
-    return unchecked(solve, request, options)
+    return unchecked(solve, hidden(request), options)
 
 
 _differentiable_outputs = jit(differentiable_outputs)

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Int
 
 from ..._linear.saddle import SaddleSolver
 from ..._runtime.control import select, unless_finished
+from ..._runtime.host import interruptible
 from ..._runtime.programs import is_concrete, stage, while_running
 from ..._runtime.reductions import sums
 from ..._solution import RESULTS
@@ -103,7 +104,7 @@ def _report_progress(progress: Callable[..., None], *report: Array) -> None:
     if is_concrete(report):
         if_due(*jax.device_get(report))
     else:
-        jax.debug.callback(if_due, *report)
+        jax.debug.callback(interruptible(if_due), *report)
 
 
 @stage

@@ -19,12 +19,12 @@ from ..._runtime.host import on_host
 from ..._runtime.programs import is_concrete, jit
 from ..._runtime.sharding import equally_varying, unchecked
 from ..._solution import RESULTS
-from ..._tensors.adjusted import base_of
+from ..._tensors.adjusted import AdjustedTensor, base_of
 from ..._tensors.base import Vector
 from ..._tensors.convert import as_chain
 from ..._tensors.hypergraph import Hypergraph
 from ..._tensors.node_names import labels_of
-from ..._tensors.padded import unlabelled
+from ..._tensors.padded import snapshot
 from ..._tensors.solvable import Solvable
 from ..._warnings import warn
 from . import gth, host
@@ -36,6 +36,11 @@ _UNDIRECTED = (
     "The graph is undirected, so each move has the same rate both ways and the distribution is "
     "uniform. For a chain, pass a directed graph, such as a NetworkX DiGraph (--directed). For a "
     "random walk, also divide each weight by the sum of those that leave its source."
+)
+_SCALED_GRAPH = (
+    "`scale_rows` on a graph scales the moves into each state, and not those out of it, because a "
+    "graph's tensor has the edge from u to v in row v. To scale the moves out of each state, apply "
+    "it to the chain's matrix, such as networkx.to_scipy_sparse_array(graph)."
 )
 
 
@@ -70,18 +75,26 @@ def find_distribution(tensor: Solvable, labels: Sequence[Hashable], throw: bool)
     """`stationary_distribution` of a prepared tensor. The `labels` name the states in messages."""
     if tensor.order != 2:
         raise ValueError(f"A Markov chain is a matrix, but this tensor has order {tensor.order}.")
-    moves = _moves(unlabelled(tensor))
+    if _is_scaled_graph(tensor):
+        warn(_SCALED_GRAPH)
+    moves = _moves(snapshot(tensor))
     fixed, n = constant(moves), tensor.dim
     solution = _solve(fixed, n)
     if is_concrete((fixed, solution)) and RESULTS[solution.result] not in _INVALID_INPUT:
-        is_graph = isinstance(graph := base_of(tensor), Hypergraph)
+        is_graph = isinstance(base_of(tensor), Hypergraph)
         check_sums(fixed, labels, is_graph, throw)
-        if is_graph and graph.symmetric and n > 1:
+        if is_graph and tensor.symmetric and n > 1:
             warn(_UNDIRECTED)
     if throw:
         describe = functools.partial(_describe_fault, labels=labels)
         solution = raise_on_failure(solution, solution.result, fixed, describe)
     return _distribution(None if is_concrete(moves) else moves, solution, throw)
+
+
+def _is_scaled_graph(tensor: Solvable) -> bool:
+    if not isinstance(tensor, AdjustedTensor) or not isinstance(base_of(tensor), Hypergraph):
+        return False
+    return tensor.scale is not None or _is_scaled_graph(tensor.base)
 
 
 _moves = jit(moves_of)

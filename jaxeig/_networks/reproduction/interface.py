@@ -1,6 +1,7 @@
 """`reproduction_number`: check, search, and attach derivatives."""
 
 import functools
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,11 +11,11 @@ import numpy as np
 
 from ..._accuracy.conditioning import VectorCheck
 from ..._checks import checked_guess, prepare, raise_on_failure
-from ..._derivatives.implicit import Options, implicit_pair, inner_product
+from ..._derivatives.implicit import Options, implicit_pair, inner_product, split_by_tangent
 from ..._runtime.batches import in_chunks
-from ..._runtime.control import constant, constant_if
+from ..._runtime.control import constant, constant_if, hidden
 from ..._runtime.programs import is_concrete, is_eager, jit, stage
-from ..._runtime.sharding import equally_varying, unchecked
+from ..._runtime.sharding import unchecked
 from ..._solution import RESULTS, Eigenpair
 from ..._solve import as_pair
 from ..._solvers.homotopy import Homotopy
@@ -22,9 +23,9 @@ from ..._solvers.homotopy.criteria import Settings
 from ..._tensors.arrays import Numbers, per_node
 from ..._tensors.base import Vector
 from ..._tensors.convert import as_tensor
-from ..._tensors.node_names import by_label, has_labels, in_same_order
+from ..._tensors.node_names import by_label, has_labels, in_same_order, labels_of
 from ..._tensors.operations import promoted
-from ..._tensors.padded import unlabelled
+from ..._tensors.padded import snapshot
 from ..._tensors.solvable import Solvable
 from .search import Root, find_root
 from .splitting import Rates, Scalar, Splitting
@@ -76,9 +77,9 @@ def find_number(
     """
     if not isinstance(solver, Homotopy):
         raise TypeError(f"solver must be an instance of jaxeig.Homotopy, not {solver!r}.")
-    rates, initial = _as_rates(gain, transitions, initial)
+    rates, initial, labels = _as_rates(gain, transitions, initial)
     given = constant(rates)  # error messages describe these, and not U - I
-    rates = rates._replace(outflow=rates.outflow + 1) if discrete else rates
+    rates = rates._replace(outflow=hidden(rates.outflow) + 1) if discrete else rates
     fixed, initial = constant((rates, initial))
     settings = solver._settings(Splitting(rates.parts(), (), None))
     root = (find_root if is_eager((fixed, initial)) else _find_root_jitted)(
@@ -87,6 +88,7 @@ def find_number(
     root = _as_survival(root, given.outflow) if discrete else root
     if throw:
         _check_for_survival_matrix(given, root.result)
+        _check_for_absorbing_state(given, root.result, labels, discrete)
         describe = functools.partial(_describe_fault, discrete=discrete)
         root = raise_on_failure(root, root.result, given, describe)
     if vector_check is not None and root.value > 0:
@@ -100,24 +102,30 @@ def find_number(
     )
 
 
-def _as_rates(gain: Any, transitions: Any, initial: Any) -> tuple[Rates, Vector | None]:
-    """Convert the arguments to tensors with one dtype and order of nodes, and check the guess."""
+def _as_rates(
+    gain: Any, transitions: Any, initial: Any
+) -> tuple[Rates, Vector | None, Sequence[Hashable]]:
+    """Convert the arguments to tensors with one dtype and order of nodes, and check the guess.
+
+    The last result is the nodes' labels.
+    """
     if np.isscalar(transitions) or _ndim(transitions) < 2:
         gain = prepare(promoted(gain, transitions))
         diagonal = by_label(transitions, gain, "transitions")
         outflow = -per_node(diagonal, gain.dim, "transitions", gain.dtype)
-        return Rates(unlabelled(gain), None, outflow), checked_guess(initial, gain)
+        return Rates(snapshot(gain), None, outflow), checked_guess(initial, gain), labels_of(gain)
     given = in_same_order({"gain": as_tensor(gain), "transitions": as_tensor(transitions)})
     gain, transitions = prepare(promoted(*given)), prepare(promoted(*given[::-1]))
-    initial = checked_guess(initial, gain if has_labels(gain) else transitions)
-    gain, transitions = unlabelled(gain), unlabelled(transitions)
-    return Rates(gain, transitions, _outflow(transitions)), initial
+    labelled = gain if has_labels(gain) else transitions
+    gain, transitions = snapshot(gain), snapshot(transitions)
+    rates = Rates(gain, transitions, _outflow(transitions))
+    return rates, checked_guess(initial, labelled), labels_of(labelled)
 
 
 def _ndim(thing: Any) -> int:
     """The number of axes. An object without `ndim`, such as a graph, counts as a matrix."""
     if isinstance(thing, list | tuple) and thing:
-        return 1 + np.ndim(thing[0])
+        return 1 if np.isscalar(thing[0]) else 1 + _ndim(thing[0])
     return getattr(thing, "ndim", 2)
 
 
@@ -153,6 +161,23 @@ def _check_for_survival_matrix(rates: Rates, result: RESULTS) -> None:
         )
 
 
+def _check_for_absorbing_state(
+    rates: Rates, result: RESULTS, labels: Sequence[Hashable], discrete: bool
+) -> None:
+    """Name a state that is never left, if such states are the only fault on the diagonal."""
+    unstable = RESULTS.invalid_survival if discrete else RESULTS.unstable_transitions
+    if not is_concrete((rates, result)) or result != unstable:
+        return
+    outflow = np.asarray(rates.outflow) + discrete
+    if outflow.min() == 0 < outflow.max():
+        state = int(outflow.argmin())
+        raise ValueError(
+            f"The transitions do not die out on their own: the state {labels[state]!r} is never "
+            f"left, since diagonal entry {state} is {float(discrete)}. If it infects nobody, as "
+            "with the recovered or the dead, leave it out of both the gain and the transitions."
+        )
+
+
 def _describe_fault(rates: Rates, discrete: bool) -> str | None:
     """The detail that ends an error message, which names an invalid entry if there is one."""
     diagonal, outflow = np.asarray(rates.gain.diagonal()), np.asarray(rates.outflow)
@@ -173,7 +198,7 @@ def _describe_fault(rates: Rates, discrete: bool) -> str | None:
 
 @jit
 def _find_root_jitted(rates: Rates, settings: Settings, initial: Vector | None) -> Root:
-    return unchecked(in_chunks, find_root, rates, settings, initial)
+    return unchecked(in_chunks, find_root, hidden(rates), settings, initial)
 
 
 @eqx.filter_custom_jvp
@@ -196,9 +221,8 @@ def _relative_root_jvp(
         tensor = rates.at(root.value, factor)
         return implicit_pair(tensor, root.answer, options=options, vector=False).value
 
-    by_tensors, by_factor = eqx.filter_grad(lambda both: radius(*both))(
-        equally_varying((rates, factor))
-    )
+    varied, fixed = split_by_tangent((rates, factor), (tangents[0], factor))
+    by_tensors, by_factor = jax.grad(lambda both: radius(*eqx.combine(both, fixed)))(varied)
     # The derivative is zero if r is 0, or if the search failed and so the core was emptied.
     regular = root.answer.core.any() & (root.value > 0)
     scale = 1 / jnp.where(regular, -by_factor, 1)
