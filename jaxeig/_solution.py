@@ -17,8 +17,8 @@ from ._runtime.internals import members_of
 from ._runtime.programs import is_concrete
 
 _CLIPPING_ADVICE = (
-    "If that is only rounding error in an array that should be nonnegative, as `expm` or an ODE "
-    "solver leaves, clip it with jnp.maximum(a, 0)."
+    "If that is only rounding error in an array that should be nonnegative throughout, as `expm` "
+    "or an ODE solver leaves, clip it with jnp.maximum(a, 0)."
 )
 _ABSORBING_ADVICE = "Leave out any states that are never left and infect nobody."
 

@@ -16,6 +16,7 @@ from jax.sharding import AxisType, PartitionSpec
 import jaxeig
 from jaxeig._runtime import programs
 from jaxeig._runtime.closures import Closure
+from jaxeig._runtime.internals import enable_x64
 
 SETTINGS = {"power": 1, "rates": np.ones(2)}
 
@@ -212,6 +213,25 @@ def test_an_array_that_is_edited_inside_a_jitted_function_is_noticed():
     array *= 2
     second = Closure.of(lambda x: jax.jit(lambda x: array @ x)(x), array)
     assert first.trace is not second.trace and second(np.ones(9)) == 18
+
+
+def with_a_rule(array):
+    function = jax.custom_jvp(lambda x: array @ x)
+    function.defjvp(lambda x, change: (array @ x[0], array @ change[0]))
+    return function
+
+
+@pytest.mark.parametrize("wrap", [with_a_rule, lambda array: jax.jit(lambda x: array @ x)])
+def test_jaxs_float32_copy_of_an_edited_array_is_not_used(wrap):
+    array = np.ones((2, 2))
+    with enable_x64(False):
+        other = jax.jit(lambda x: array @ x)  # while this lives, JAX keeps its copy of the array
+        other(jnp.ones(2))
+        for truth in (2, 4, 8):
+            closure = Closure.of(wrap(array), jnp.ones(2))
+            value, change = jax.jvp(closure, (jnp.ones(2),), (jnp.ones(2),))
+            assert value[0] == change[0] == truth
+            array *= 2
 
 
 @pytest.mark.slow

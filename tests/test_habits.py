@@ -194,6 +194,7 @@ def test_ctrl_c_on_the_host_ends_a_loop_that_catches_errors(call):
     code = f"""
 import signal, jax, jaxeig, numpy as np
 from jaxeig._networks.markov import host
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 host.closed_classes = lambda *_: signal.raise_signal(signal.SIGINT)
 solve, chain = jaxeig.stationary_distribution, np.ones((130, 130)) / 130
 try:

@@ -12,11 +12,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from .fingerprints import Fingerprint
-from .internals import eval_jaxpr, with_constants_as_inputs
+from .internals import eval_jaxpr, forget_conversion, with_constants_as_inputs
 from .sharding import as_traced, like_varying
 
 
@@ -54,10 +54,10 @@ _lock = threading.RLock()
 class Closure(eqx.Module):
     """A function of arrays. It can be passed to `jit`, and differentiated in its constants."""
 
-    constants: list[Array]
+    constants: list[Any]
     # The scalars that it uses, such as Python floats, in one vector for each dtype. A new value of
     # one then needs no new program.
-    scalars: list[Array]
+    scalars: list[Any]
     trace: _Trace = eqx.field(static=True)
 
     @staticmethod
@@ -67,14 +67,13 @@ class Closure(eqx.Module):
         # on rounding would then be false.
         with jax.default_matmul_precision("highest"):
             like = jax.tree.map(_unsharded_type, like)
-            closed, outputs, static = _traced(function, like)
-            if varying := like_varying(like, closed.consts):
-                closed, outputs, static = _traced(function, varying)
-            jaxpr, constants, scalars = with_constants_as_inputs(closed)
-            trace = _Trace(jaxpr, outputs, static).shared()
-        # A NumPy array is copied, since the user may edit it while the program is still running.
-        constants = [c if isinstance(c, jax.Array) else np.array(c) for c in constants]
-        return Closure(constants, scalars, trace)  # pyright: ignore[reportArgumentType]
+            closure, was_cached = _traced(function, like)
+            # A second trace is needed if the first may have used JAX's cached copy of a NumPy array
+            # that has been edited. Inside `shard_map` it is needed if a constant varies between the
+            # devices, since the arguments will then vary too.
+            if (varying := like_varying(like, closure.constants)) or was_cached:
+                closure, _ = _traced(function, varying or like)
+            return Closure(closure.constants, closure.scalars, closure.trace.shared())
 
     def shapes(self) -> Any:
         """The output, with the shape and dtype of each array in its place."""
@@ -87,7 +86,7 @@ class Closure(eqx.Module):
         types = [variable.aval for variable in jaxpr.invars]
         arrays = as_traced(lambda inputs: eval_jaxpr(jaxpr, [], *inputs), inputs, types)
         tree = jax.tree.structure(self.trace.outputs)
-        return eqx.combine(tree.unflatten(arrays), self.trace.static)
+        return eqx.combine(tree.unflatten(map(jnp.asarray, arrays)), self.trace.static)
 
 
 def _unsharded_type(array: Any) -> jax.ShapeDtypeStruct:
@@ -95,8 +94,8 @@ def _unsharded_type(array: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape, array.dtype, weak_type=weak_type)
 
 
-def _traced(function: Callable[..., Any], like: tuple) -> tuple[Any, Any, Any]:
-    """The function's closed jaxpr, the shapes of its output's arrays, and its other leaves."""
+def _traced(function: Callable[..., Any], like: tuple) -> tuple[Closure, bool]:
+    """Return a new closure, and whether any of its constants was in JAX's cache of conversions."""
     static = []
 
     # JAX caches traces by the function, so this one is defined anew each time.
@@ -105,4 +104,10 @@ def _traced(function: Callable[..., Any], like: tuple) -> tuple[Any, Any, Any]:
         static.append(rest)
         return arrays
 
-    return *jax.make_jaxpr(on_arrays, return_shape=True)(*like), static[0]
+    closed, outputs = jax.make_jaxpr(on_arrays, return_shape=True)(*like)
+    jaxpr, constants, scalars = with_constants_as_inputs(closed)
+    trace = _Trace(jaxpr, outputs, static[0])
+    was_cached = sum(map(forget_conversion, [*constants, *trace.fingerprint.constants])) > 0
+    # A NumPy array is copied, since the user may edit it while the program is still running.
+    constants = [c if isinstance(c, jax.Array) else np.array(c) for c in constants]
+    return Closure(constants, scalars, trace), was_cached

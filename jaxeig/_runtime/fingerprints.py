@@ -2,8 +2,8 @@
 
 The lowered code cannot decide that, since it leaves out derivative rules and callbacks. So the
 jaxprs are compared, operation by operation. Anything that cannot be looked into, such as a callback
-or a `custom_vjp`, matches only if it is the very same object. A doubt therefore costs a
-compilation, and never a wrong answer.
+or a `custom_vjp`, matches only if it is the very same object. So in case of doubt, the code is
+compiled again.
 """
 
 import hashlib
@@ -29,6 +29,7 @@ class Fingerprint(NamedTuple):
 
     code: tuple
     rules: tuple[tuple[Any, Callable[[], Any]], ...]  # each rule, and a function that traces it
+    constants: tuple  # the arrays that it holds, at any depth
 
     @staticmethod
     def of(jaxpr: Any) -> "Fingerprint":
@@ -57,7 +58,7 @@ _known: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary(
 
 def _fingerprint(jaxpr: Any, constants: list[Any]) -> Fingerprint:
     numbers: dict[Any, int] = {}  # the variables, in the order of their definition
-    rules = []
+    rules, held = [], list(constants)
 
     def defined(variables: list[Any]) -> tuple:
         for variable in variables:
@@ -71,6 +72,7 @@ def _fingerprint(jaxpr: Any, constants: list[Any]) -> Fingerprint:
         if is_jaxpr(parameter):
             inner = Fingerprint.of(parameter)
             rules.extend(inner.rules)
+            held.extend(inner.constants)
             return inner.code
         if isinstance(parameter, tuple | list):
             return type(parameter), *map(described, parameter)
@@ -88,17 +90,21 @@ def _fingerprint(jaxpr: Any, constants: list[Any]) -> Fingerprint:
 
     inputs = defined([*jaxpr.constvars, *jaxpr.invars]), tuple(map(_contents, constants))
     code = inputs, tuple(map(operation, jaxpr.eqns)), used(jaxpr.outvars)
-    return Fingerprint(code, tuple(rules))
+    return Fingerprint(code, tuple(rules), tuple(held))
 
 
 def _of_rule(traced: tuple[Any, list[Any], Any]) -> Fingerprint:
-    """The fingerprint of a derivative rule, which includes the place where it is defined."""
+    """The fingerprint of a derivative rule.
+
+    It includes the rule's place in the source, so that `matches` does not take two rules that only
+    look alike for one that calls itself.
+    """
     jaxpr, constants, zero_outputs = traced
-    code, rules = _fingerprint(jaxpr, constants)
+    found = _fingerprint(jaxpr, constants)
     # The older of two rules may have been compiled before a NumPy array that it holds was edited.
-    editable = any(not isinstance(constant, jax.Array) for constant in constants)
+    editable = any(not isinstance(constant, jax.Array) for constant in found.constants)
     place = object() if editable else jaxpr.debug_info.func_src_info
-    return Fingerprint((place, zero_outputs, code), rules)
+    return found._replace(code=(place, zero_outputs, found.code))
 
 
 def _contents(array: Any) -> Any:

@@ -126,7 +126,8 @@ def _batch(
 def _lower(context: Any, *operands: Any, host: Flat, portable: Flat | None, **_: Any) -> Any:
     if portable is None and is_exporting(context):
         raise NotImplementedError(
-            "jax.export cannot serialise this computation, since at this size it runs in SciPy."
+            "jax.export cannot serialise a Markov chain of more than 128 states, since it runs in "
+            "SciPy. Use jax.jit without exporting."
         )
     return lower_host_call(context, *operands, host=interruptible(host), portable=portable)
 

@@ -5,6 +5,7 @@ that no other module imports their internals.
 """
 
 import inspect
+import weakref
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
@@ -93,6 +94,26 @@ def with_constants_as_inputs(closed: Any) -> tuple[Any, list[Any], list[np.ndarr
     inputs = [*jaxpr.constvars, *jaxpr.invars, *(v for group in lifted.values() for v in group)]
     scalars = [np.array(list(group.values()), dtype) for dtype, group in lifted.items()]
     return jaxpr.replace(constvars=[], invars=inputs, eqns=equations), constants, scalars
+
+
+def forget_conversion(constant: Any) -> bool:
+    """Remove a jaxpr's constant from JAX's cache of converted arrays, and say if it was there.
+
+    JAX keeps the float32 copy of a float64 NumPy array for as long as any trace holds that copy,
+    and uses it even after the original has been edited. The entry goes when the callback of a weak
+    reference to the copy runs.
+    """
+    converted = isinstance(constant, np.ndarray) and type(constant).__module__.startswith("jax.")
+    if not converted or jax.dtypes.canonicalize_dtype(float) == np.float64:
+        return False
+    references = [one for one in weakref.getweakrefs(constant) if _is_from_jaxlib(one)]
+    for reference in references:
+        reference.__callback__(reference)
+    return bool(references)
+
+
+def _is_from_jaxlib(reference: Any) -> bool:
+    return type(reference.__callback__).__module__ == "nanobind"
 
 
 def jvp_rule(equation: Any) -> tuple[str, Callable[[], Any]] | None:

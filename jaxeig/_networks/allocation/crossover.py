@@ -1,5 +1,8 @@
 """From the search's last iterate to the multipliers of the optimum, which derivatives need.
 
+Linear programming calls this step the crossover. As in point.py, μ is the barrier parameter, and φ
+the multiplier of a row.
+
 An interior point keeps every slack times its multiplier near μ. Where both are small, the objective
 is within the tolerance although the multiplier may be far from its limit. That matters in two
 cases: a row that nearly vanishes, and an amount that is nearly at a bound.
@@ -33,22 +36,22 @@ class Optimum(NamedTuple):
 
 def find_optimum(programme: Programme, solution: Solution) -> Optimum:
     point = solution.search.point
-    active = active_caps(programme, point)
+    near_cap = active_caps(programme, point)
     point = point if programme.request.linear else _tightened(programme, point)
     at, benefits = Variables.at(programme, point), LagrangianDerivatives(programme, point).benefits
     costs = programme.marginal_costs(at.amounts)
-    active &= ~_unreached_caps(programme, solution, point, benefits, costs, active)
+    active = near_cap & ~_unreached_caps(programme, solution, point, benefits, costs, near_cap)
     # At a budget of zero, every higher price also satisfies the optimality conditions. The least
     # one gives the derivative from above.
     price = least_shadow_price(benefits, costs, active)
     if programme.layout.by_budget:
         at = at._replace(side_multiplier=price)
     else:
-        # With a target, the multipliers are scaled so that the price is 1. The search has done that
-        # accurately if some amount is well between its bounds.
+        # With a target, the objective is the spending, so the price must be 1. The search has made
+        # it so if some amount is well between its bounds. Otherwise every multiplier is rescaled.
         slacks, multipliers = point.slacks, point.multipliers
         at_zero = slacks.lower * costs < multipliers.lower * jnp.minimum(slacks.upper, 1)
-        between = programme.free & ~at_zero & ~active_caps(programme, point)
+        between = programme.free & ~at_zero & ~near_cap
         factor = 1 / jnp.where(between.any() | (price == 0), 1, price)
         point = point._replace(flat_multipliers=factor * point.flat_multipliers)
         at, benefits, price = Variables.at(programme, point), factor * benefits, 1

@@ -172,7 +172,7 @@ def _check_for_absorbing_state(
     if outflow.min() == 0 < outflow.max():
         state = int(outflow.argmin())
         raise ValueError(
-            f"The transitions do not die out on their own: the state {labels[state]!r} is never "
+            f"The transitions do not die out on their own: state {labels[state]!r} is never "
             f"left, since diagonal entry {state} is {float(discrete)}. If it infects nobody, as "
             "with the recovered or the dead, leave it out of both the gain and the transitions."
         )
