@@ -22,6 +22,7 @@ test-oldest: .venv-oldest/.test  ## On the lowest versions that pyproject.toml a
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
 notebooks: $(VENV)/.dev  ## Run the notebooks. With SAVE=--inplace, keep their outputs.

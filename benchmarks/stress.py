@@ -16,7 +16,12 @@ TABLES = {
     "stress-solvers": (
         [dense, sparse],
         ["solver", "dtype"],
-        {"right": "proved right", "failed": "reported failure", "undecided": "undecided"},
+        {
+            "tracked": "took Newton steps",
+            "right": "proved right",
+            "failed": "reported failure",
+            "undecided": "undecided",
+        },
     ),
     "stress-vectors": (
         [vectors],
@@ -54,7 +59,7 @@ def table(modules, names, verdicts):
                 totals[key] += counts
     rows = [
         dict(zip(names, key, strict=True))
-        | {"problems": f"{counts.total():,}"}
+        | {"problems": f"{counts.total() - counts['tracked']:,}"}  # that one is not a verdict
         | {heading: f"{counts[v]:,}" for v, heading in (verdicts | {"wrong": "wrong"}).items()}
         for key, counts in totals.items()
     ]

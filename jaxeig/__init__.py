@@ -1,23 +1,29 @@
 """Certified, differentiable dominant eigenpairs of essentially nonnegative tensors."""
 
-from ._accuracy.bounds import vector_bounds
+from . import _pickles
+from ._allocation import Allocation, allocate, minimum_budget
+from ._eigen import (
+    ClassicHomotopy,
+    Eigenpair,
+    Homotopy,
+    PowerIteration,
+    dominant_eigenpair,
+    dominant_eigenvalue,
+    left_eigenvector,
+    vector_bounds,
+)
+from ._inputs.convert import as_tensor
+from ._inputs.operations import add_diagonal, contract, scale_rows
 from ._io.load import load
-from ._networks.allocation import Allocation, allocate, minimum_budget
-from ._networks.centrality import centrality
-from ._networks.markov import stationary_distribution
-from ._networks.minimize import Minimum, minimize_eigenvalue
-from ._networks.reproduction import reproduction_number
-from ._networks.stable import StableTensor
-from ._solution import RESULTS, Eigenpair
-from ._solve import dominant_eigenpair, dominant_eigenvalue, left_eigenvector
-from ._solvers.classic import ClassicHomotopy
-from ._solvers.homotopy import Homotopy
-from ._solvers.power import PowerIteration
+from ._markov import stationary_distribution
+from ._models.centrality import centrality
+from ._models.minimize import Minimum, minimize_eigenvalue
+from ._models.stable import StableTensor
+from ._reporting.results import RESULTS
+from ._reproduction import reproduction_number
 from ._tensors.base import AbstractTensor
-from ._tensors.convert import as_tensor
-from ._tensors.hypergraph import Hypergraph
-from ._tensors.operations import add_diagonal, contract, scale_rows
-from ._tensors.sparse import SparseTensor
+from ._tensors.hypergraph.tensor import Hypergraph
+from ._tensors.sparse.tensor import SparseTensor
 
 __version__ = "0.1.0"
 
@@ -49,3 +55,5 @@ __all__ = [
     "stationary_distribution",
     "vector_bounds",
 ]
+
+_pickles.name_classes([globals()[name] for name in __all__])

@@ -10,8 +10,9 @@ import pytest
 from support import reference
 
 import jaxeig
-from jaxeig._tensors.link_names import link_names
-from jaxeig._tensors.padded import padded, snapshot
+from jaxeig._inputs.link_names import link_names
+from jaxeig._inputs.prepare import snapshot
+from jaxeig._tensors.padded import padded
 
 _COMPILED = []
 

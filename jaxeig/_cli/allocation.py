@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from .._allocation.arguments import Arguments, check_effects
+from .._allocation.interface import plan
+from .._allocation.request import amounts_shape
+from .._eigen import dominant_eigenpair
+from .._inputs.link_names import LinkNames, link_names
+from .._inputs.prepare import prepare
 from .._io.options import Options
 from .._io.write import Listing
-from .._networks.allocation.arguments import Arguments, check_effects
-from .._networks.allocation.interface import plan
-from .._networks.allocation.request import amounts_shape
-from .._solve import dominant_eigenpair
-from .._tensors.adjusted import AdjustedTensor, solvable
+from .._reporting.warnings import warn
+from .._tensors.adjusted import AdjustedTensor
 from .._tensors.base import AbstractTensor
-from .._tensors.link_names import LinkNames, link_names
-from .._warnings import warn
 from .arguments import stopping_options
 from .prices import resolve_prices
 from .printing import Report, link_data, solution_data
@@ -96,7 +97,7 @@ def _eigenvalue_before(tensor: AbstractTensor) -> float:
     """
     ones: Any = np.ones(tensor.dim)
     return float(
-        dominant_eigenpair(AdjustedTensor(solvable(tensor), ones, 0 * ones), initial=ones).value
+        dominant_eigenpair(AdjustedTensor(prepare(tensor), ones, 0 * ones), initial=ones).value
     )
 
 
@@ -108,7 +109,7 @@ def _read_parameters(
     links: LinkNames | None,
 ) -> tuple[dict[str, Any], dict[str, Any], Any]:
     """Return the costs and caps by effect, and the efficacy (`None` without vaccination)."""
-    shapes = {effect: amounts_shape(effect, solvable(tensor)) for effect in effects}
+    shapes = {effect: amounts_shape(effect, prepare(tensor)) for effect in effects}
     options = Options(
         encoding=arguments.encoding, decimal=arguments.decimal, comments=arguments.comments
     )

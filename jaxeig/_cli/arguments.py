@@ -5,12 +5,10 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
+from .._allocation.layout import EFFECTS
+from .._eigen import ClassicHomotopy, Homotopy, PowerIteration
 from .._io.load import READERS
-from .._networks.allocation.layout import EFFECTS
-from .._solvers.classic import ClassicHomotopy
-from .._solvers.homotopy import Homotopy
-from .._solvers.power import PowerIteration
-from .._warnings import escaped
+from .._reporting.warnings import escaped
 from .prices import parse_prices
 
 SOLVERS = {"homotopy": Homotopy, "classic": ClassicHomotopy, "power": PowerIteration}

@@ -13,25 +13,28 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._accuracy.conditioning import VectorCheck
-from .._checks import prepare
+from .._allocation.weights import link_weights
+from .._eigen import Eigenpair, Homotopy, VectorCheck, as_pair, left_eigenvector, solve
+from .._inputs.link_names import link_names
+from .._inputs.prepare import prepare
 from .._io.write import Listing
-from .._networks.centrality import centrality
-from .._networks.markov.interface import find_distribution
-from .._networks.reproduction.interface import find_number
-from .._solution import Eigenpair
-from .._solve import eigenpair_with_warnings, left_eigenvector
-from .._solvers.homotopy import Homotopy
+from .._markov.interface import find_distribution
+from .._models.centrality import centrality
+from .._reporting.warnings import warn
+from .._reproduction.interface import find_number
 from .._tensors.base import AbstractTensor
-from .._tensors.link_names import link_names
-from .._tensors.weights import link_weights
-from .._warnings import warn
 from .allocation import allocate
 from .arguments import SOLVERS, stopping_options
 from .printing import Report, link_data, solution_data
 from .status import show_status
 
 Labels = Sequence[Hashable]
+
+
+def _eigenpair(tensor: AbstractTensor, solver: Any, name: str) -> Eigenpair:
+    """`dominant_eigenpair`, with warnings about its vector under this name."""
+    solution = solve(prepare(tensor), solver, throw=True).checked()
+    return solution.warned(VectorCheck(name)).output(as_pair)
 
 
 def _eigenpair_report(pair: Eigenpair, name: str, labels: Labels) -> Report:
@@ -50,9 +53,7 @@ def _eigenpair_report(pair: Eigenpair, name: str, labels: Labels) -> Report:
 
 def _solve(tensor: AbstractTensor, labels: Labels, arguments: Namespace) -> Report:
     solver = SOLVERS[arguments.solver](**stopping_options(arguments))
-    report = _eigenpair_report(
-        eigenpair_with_warnings(tensor, solver, VectorCheck("vector")), "eigenvalue", labels
-    )
+    report = _eigenpair_report(_eigenpair(tensor, solver, "vector"), "eigenvalue", labels)
     if not arguments.left:
         return report
     show_status("solving for the left vector")
@@ -81,12 +82,11 @@ def _stationary(chain: AbstractTensor, labels: Labels, arguments: Namespace) -> 
 def _sensitivity(tensor: AbstractTensor, labels: Labels, arguments: Namespace) -> Report:
     """Report the sensitivity dλ/dw and the elasticity (w/λ) dλ/dw of each entry or weight w."""
 
-    def solve(tensor: AbstractTensor) -> tuple[Any, Eigenpair]:
-        solver, vector_check = Homotopy(**stopping_options(arguments)), VectorCheck("sensitivities")
-        pair = eigenpair_with_warnings(tensor, solver, vector_check)
+    def value(tensor: AbstractTensor) -> tuple[Any, Eigenpair]:
+        pair = _eigenpair(tensor, Homotopy(**stopping_options(arguments)), "sensitivities")
         return pair.value, pair
 
-    gradient, pair = eqx.filter_grad(solve, has_aux=True)(tensor)
+    gradient, pair = eqx.filter_grad(value, has_aux=True)(tensor)
     links, data = link_names(tensor, labels), solution_data(pair, ["value", "lower", "upper"])
     weights, derivatives = (_stored_values(tree)[links.places] for tree in (tensor, gradient))
     columns = {"sensitivity": derivatives.tolist()}

@@ -10,20 +10,20 @@ from pathlib import Path
 import jax
 from platformdirs import user_cache_path
 
+from .._inputs.node_names import has_labels, have_different_prefixes, labels_of, on_nodes
 from .._io.description import describe, format_description
 from .._io.load import read
 from .._io.options import Loaded, Options
 from .._io.write import check_output, to_json, write_report
-from .._runtime.store import programs_kept_in
+from .._reporting.warnings import escaped
 from .._tensors.base import AbstractTensor
-from .._tensors.hypergraph import Hypergraph
-from .._tensors.node_names import has_labels, have_different_prefixes, labels_of, on_nodes
-from .._warnings import escaped
+from .._tensors.hypergraph.tensor import Hypergraph
 from . import plots
 from .arguments import build_parser
 from .commands import COMMANDS
 from .printing import print_report
 from .status import native_output_hidden, show_status, status
+from .store import programs_kept_in
 
 
 def main(argv: Sequence[str] | None = None) -> int:

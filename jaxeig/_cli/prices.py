@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._allocation.arguments import DEFAULTS
+from .._inputs.link_names import LinkNames
 from .._io.load import reporting_on_file
 from .._io.options import Options
-from .._networks.allocation.arguments import DEFAULTS
-from .._tensors.link_names import LinkNames
 
 _BY_EFFECT = re.compile(r"([a-z]+)=(.+)")
 
@@ -66,7 +66,7 @@ def resolve_prices(
             numbers[effect] = value
             continue
         # This import is deferred because the parser of tables is slow to import.
-        from .._io.keyed import read_keyed
+        from .._io.tables.keyed import read_keyed
 
         with reporting_on_file(value):
             effects = list(shapes) if effect is None else [effect]

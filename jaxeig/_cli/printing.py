@@ -4,8 +4,8 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from .._inputs.link_names import LinkNames
 from .._io.write import Listing
-from .._tensors.link_names import LinkNames
 
 _COLUMN_WIDTH = 18  # Every column but the last is padded to this many characters.
 

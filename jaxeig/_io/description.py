@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from .._tensors.dense import DenseTensor
-from .._tensors.hypergraph import Hypergraph
-from .._tensors.sparse import SparseTensor
+from .._tensors.dense.tensor import DenseTensor
+from .._tensors.hypergraph.tensor import Hypergraph
+from .._tensors.sparse.tensor import SparseTensor
 from .options import Loaded
 
 

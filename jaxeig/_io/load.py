@@ -10,25 +10,25 @@ from pathlib import Path
 
 import numpy as np
 
+from .._reporting.warnings import escaped, warn
 from .._tensors.base import AbstractTensor
-from .._warnings import escaped, warn
 from .options import Loaded, Options, collect_warnings
 from .strays import warn_about_suspicious_labels
 
 # The module that reads each format. It is imported only when a file needs it, and has a function
 # `read(path, options)` that returns a `Loaded`.
 READERS = {
-    **dict.fromkeys(["npy", "npz", "mat"], "binary"),
-    **dict.fromkeys(["table", "matrix", "edges", "incidences"], "tables"),
-    **dict.fromkeys(["graphml", "gexf"], "xml_graphs"),
-    "gml": "gml",
-    "pajek": "pajek",
-    "tra": "prism",
-    "tns": "tns",
-    "mtx": "matrix_market",
-    "hif": "hif",
-    "hgr": "hmetis",
-    "simplices": "simplices",
+    **dict.fromkeys(["npy", "npz", "mat"], "formats.binary"),
+    **dict.fromkeys(["table", "matrix", "edges", "incidences"], "tables.layout"),
+    **dict.fromkeys(["graphml", "gexf"], "formats.xml_graphs"),
+    "gml": "formats.gml",
+    "pajek": "formats.pajek",
+    "tra": "formats.prism",
+    "tns": "formats.tns",
+    "mtx": "formats.matrix_market",
+    "hif": "formats.hif",
+    "hgr": "formats.hmetis",
+    "simplices": "formats.simplices",
 }
 _FORMAT_BY_ENDING = {name: name for name in READERS}
 _FORMAT_BY_ENDING |= {"json": "hif", "mm": "mtx", "sptensor": "tns"}
@@ -94,7 +94,7 @@ def read(path: Path, options: Options) -> Loaded:
         reader = importlib.import_module(f".{READERS[format]}", __package__)
         loaded = reader.read(path, options._replace(format=format))
         # An explicit format such as `edges` confirms that the labels are meant as nodes.
-        if READERS[format] == "tables" and options.format in (None, "table"):
+        if READERS[format] == "tables.layout" and options.format in (None, "table"):
             warn_about_suspicious_labels(loaded)
     return loaded
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._tensors.edges import Incidences
-from .._tensors.hypergraph import Hypergraph
+from .._tensors.hypergraph.edges import Incidences
+from .._tensors.hypergraph.tensor import Hypergraph
 from .options import Options, add_warning
 
 

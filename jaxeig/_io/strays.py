@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from .._tensors.hypergraph import Hypergraph
+from .._tensors.hypergraph.tensor import Hypergraph
 from .options import Loaded, add_warning
 
 # The values that a spreadsheet shows when a formula fails.

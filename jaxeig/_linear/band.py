@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from .._numerics.graph import Mask, first_reached, node_numbers
+from .._numerics.graph import first_reached, node_numbers
+from .._numerics.types import Flag, Integers, Mask, Vector
 from .._runtime.reductions import greatest
-from .operators import Vector
 
 WIDTH = 8  # the number of entries kept on each side of the diagonal
 _COLOURS = 2 * WIDTH + 1  # columns this far apart share no row of the band, so one product serves
@@ -27,24 +27,24 @@ _MIN_DEPTH = 24
 class Ordering(NamedTuple):
     """A breadth-first order of the nodes."""
 
-    nodes: Int[Array, " n"]  # the node at each position
-    positions: Int[Array, " n"]  # the position of each node
-    deep: Bool[Array, ""]  # whether the graph is deep enough to need the preconditioner
+    nodes: Integers  # the node at each position
+    positions: Integers  # the position of each node
+    deep: Flag  # whether the graph is deep enough to need the preconditioner
 
     @staticmethod
-    def of(depth: Int[Array, " n"], groups: Int[Array, " n"]) -> "Ordering":
+    def of(depth: Integers, groups: Integers) -> "Ordering":
         """Sort the nodes by group, and within a group by their distance from the roots."""
         nodes = jnp.lexsort((depth, groups)).astype(jnp.int32)
         positions = jnp.zeros_like(nodes).at[nodes].set(node_numbers(len(nodes)))
         return Ordering(nodes, positions, is_deep(depth))
 
 
-def distances(product: Callable[[Vector], Vector], roots: Mask, like: Vector) -> Int[Array, " n"]:
+def distances(product: Callable[[Vector], Vector], roots: Mask, like: Vector) -> Integers:
     """Each node's distance to a root in the matrix's graph, or n if it can reach no root."""
     return first_reached(roots, lambda seen: product(seen.astype(like.dtype)) != 0)
 
 
-def is_deep(depth: Int[Array, " n"]) -> Bool[Array, ""]:
+def is_deep(depth: Integers) -> Flag:
     """Whether any node that can reach a root is far from all of them."""
     return greatest((depth > _MIN_DEPTH) & (depth < len(depth)))
 

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics.graph import Blocks, Mask
-from .operators import Map, Operator, Vector
+from .._numerics.graph import Blocks
+from .._numerics.types import Flag, Integers, Mask, Scalar, Vector
+from .operators import Map, MatrixForm
 
 GMRES_RESTART = 20  # the number of products with the matrix in one cycle of GMRES
 
@@ -69,7 +69,7 @@ class Bordered(NamedTuple):
 
 class Solved(NamedTuple):
     value: Vector
-    converged: Bool[Array, ""]
+    converged: Flag
 
 
 class SolvedBordered(NamedTuple):
@@ -77,7 +77,7 @@ class SolvedBordered(NamedTuple):
 
     value: Vector  # v
     scalar: Vector  # s, at each node of its block
-    converged: Bool[Array, ""]
+    converged: Flag
     # The mean of the border's column on each block, weighted by M's left null vector and capped
     # at 1.
     mean_column: Vector
@@ -88,7 +88,7 @@ class AbstractLinearSolver(eqx.Module):
 
     @abc.abstractmethod
     def solve_bordered(
-        self, matrix: Operator, rhs: Vector, free: Mask, border: Border, rtol: Float[Array, ""]
+        self, matrix: MatrixForm, rhs: Vector, free: Mask, border: Border, rtol: Scalar
     ) -> tuple[SolvedBordered, Self]:
         """Solve the bordered system to a relative residual of `rtol`.
 
@@ -98,7 +98,7 @@ class AbstractLinearSolver(eqx.Module):
 
     @abc.abstractmethod
     def solve(
-        self, matrix: Operator, rhs: Vector, free: Mask, blocks: Blocks, transpose: bool
+        self, matrix: MatrixForm, rhs: Vector, free: Mask, blocks: Blocks, transpose: bool
     ) -> Solved:
         """Solve with the pinned M or its transpose, accurately in each component.
 
@@ -106,7 +106,7 @@ class AbstractLinearSolver(eqx.Module):
         must be nonsingular on each of the `blocks`.
         """
 
-    def along(self, depth: Int[Array, " n"], blocks: Blocks) -> Self:
+    def along(self, depth: Integers, blocks: Blocks) -> Self:
         """This solver, ordered by each node's distance from its block's roots if it needs that."""
         return self
 

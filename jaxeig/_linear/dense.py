@@ -3,19 +3,19 @@
 from typing import Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from .._numerics.graph import Blocks, Mask
+from .._numerics.graph import Blocks
 from .._numerics.matrices import identity, inverse_of_m_matrix, solve
+from .._numerics.types import Mask, Scalar, Vector
 from .base import AbstractLinearSolver, Border, Solved, SolvedBordered, diagonal_shift
-from .operators import Operator, Vector
+from .operators import MatrixForm
 
 
 class DenseLU(AbstractLinearSolver):
     """A direct solver, which keeps no state and always reports convergence."""
 
     def solve_bordered(
-        self, matrix: Operator, rhs: Vector, free: Mask, border: Border, rtol: Float[Array, ""]
+        self, matrix: MatrixForm, rhs: Vector, free: Mask, border: Border, rtol: Scalar
     ) -> tuple[SolvedBordered, Self]:
         array, labels, n = matrix.stored(rhs), border.blocks.labels, len(rhs)
         # In u = v + s the matrix is M + (column - M 1) weightsᵀ, with one such term for each block.
@@ -30,7 +30,7 @@ class DenseLU(AbstractLinearSolver):
         ), self
 
     def solve(
-        self, matrix: Operator, rhs: Vector, free: Mask, blocks: Blocks, transpose: bool
+        self, matrix: MatrixForm, rhs: Vector, free: Mask, blocks: Blocks, transpose: bool
     ) -> Solved:
         # LAPACK is avoided because it would pivot, and tiny components would then lose accuracy.
         eye = identity(len(rhs), rhs.dtype)

@@ -1,15 +1,18 @@
 """Linear systems given only by their products, solved by GMRES in O(n) memory."""
 
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jax.scipy.sparse.linalg import gmres
+from jaxtyping import Array
 
-from .._numerics.graph import Blocks, Mask, node_numbers
+from .._numerics.graph import Blocks, node_numbers
+from .._numerics.types import Count, Flag, Integers, Mask, Scalar, Vector
 from .._runtime.control import select, when
 from . import band
 from .base import (
@@ -21,7 +24,7 @@ from .base import (
     diagonal_shift,
 )
 from .dense import DenseLU
-from .operators import Map, Operator, Vector, pinned, transposed
+from .operators import Map, MatrixForm, pinned, transposed
 
 # Up to this many nodes a dense factorisation is affordable. Unlike GMRES it cannot stall, so it is
 # preferred where there is no host.
@@ -51,74 +54,72 @@ _TUNING = _Tuning()
 class _GmresState(NamedTuple):
     value: Vector
     residual: Vector
-    best_norm: Float[Array, ""]  # the residual's 2-norm when it last made progress
-    stalled_cycles: Int[Array, ""]  # the number since then
-    cycles: Int[Array, ""]
+    best_norm: Scalar  # the residual's 2-norm when it last made progress
+    stalled_cycles: Count  # the number since then
+    cycles: Count
 
 
 class _RelaxationState(NamedTuple):
     value: Vector
-    converged: Bool[Array, ""]
-    running: Bool[Array, ""]
-    iterations: Int[Array, ""]
+    converged: Flag
+    running: Flag
+    iterations: Count
 
 
-def _is_small(residual: Vector, value: Vector, limit: Array | float) -> Bool[Array, ""]:
+def _is_small(
+    residual: Vector, value: Vector, limit: Array | float, norm: float = math.inf
+) -> Flag:
     """Whether the residual is within the limit, or within the rounding of the product."""
-    return jnp.abs(residual).max() <= limit + 4 * diagonal_shift(value.dtype) * jnp.abs(value).max()
+    size, rounding = (jnp.linalg.norm(vector, norm) for vector in (residual, value))
+    return size <= limit + 4 * diagonal_shift(value.dtype) * rounding
 
 
-def gmres(product: Map, rhs: Vector, rtol: float, cycles: Any) -> Vector:
-    """JAX's GMRES, for at most this many cycles.
+def restarted_gmres(
+    product: Map,
+    precondition: Map,
+    rhs: Vector,
+    rtol: Array | float,
+    max_cycles: Array | int = _TUNING.max_cycles,
+    norm: float = math.inf,
+) -> Solved:
+    """Right-preconditioned GMRES, which tests the true residual in this `norm` after each cycle.
 
-    Its incremental variant is used because that can stop within a cycle. The product is wrapped in
-    `jit` so that it is traced only once for all its uses.
-    """
-    options = {
-        "tol": rtol,
-        "restart": GMRES_RESTART,
-        "maxiter": cycles,
-        "solve_method": "incremental",
-    }
-    return jax.scipy.sparse.linalg.gmres(jax.jit(product), rhs, **options)[0]
-
-
-def restarted_gmres(product: Map, precondition: Map, rhs: Vector, rtol: Array | float) -> Solved:
-    """Right-preconditioned GMRES, which tests the true residual after each cycle.
-
-    `rtol` applies to the maximum norm. A cycle that does not reduce the residual is discarded.
+    A cycle that does not reduce the residual is discarded.
     """
     rhs_norm = jnp.maximum(jnp.abs(rhs).max(), jnp.finfo(rhs.dtype).tiny)
     rhs = rhs / rhs_norm
+    limit = rtol * jnp.linalg.norm(rhs, norm)
 
-    def converged(state: _GmresState) -> Bool[Array, ""]:
-        return _is_small(state.residual, state.value, rtol)
+    def converged(state: _GmresState) -> Flag:
+        return _is_small(state.residual, state.value, limit, norm)
 
     def cycle(residual: Vector) -> Vector:
-        scale = jnp.abs(residual).max()
-        return scale * gmres(
-            lambda v: product(precondition(v)), residual / scale, diagonal_shift(rhs.dtype), 1
-        )
+        # JAX's incremental variant stops within the cycle once the 2-norm is below the limit. The
+        # product is jitted so that it is traced only once for all its uses.
+        scale, operator = jnp.abs(residual).max(), jax.jit(lambda v: product(precondition(v)))
+        options = {"restart": GMRES_RESTART, "maxiter": 1, "solve_method": "incremental"}
+        atol, tol = limit / scale / 2, diagonal_shift(rhs.dtype)
+        return scale * gmres(operator, residual / scale, tol=tol, atol=atol, **options)[0]
 
     def step(state: _GmresState) -> _GmresState:
         # The first step tries the preconditioner alone, which is exact on a thin graph.
         value = state.value + precondition(when(state.cycles > 0, cycle, state.residual))
         residual = rhs - product(value)
-        norm = jnp.linalg.norm(residual)
-        improved = norm < jnp.linalg.norm(state.residual)
+        size = jnp.linalg.norm(residual)
+        improved = size < jnp.linalg.norm(state.residual)
         value, residual = select(improved, (value, residual), (state.value, state.residual))
         best_norm, stalled_cycles = select(
-            norm < _TUNING.progress_ratio * state.best_norm,
-            (norm, 0 * state.stalled_cycles),
+            size < _TUNING.progress_ratio * state.best_norm,
+            (size, 0 * state.stalled_cycles),
             (state.best_norm, state.stalled_cycles + 1),
         )
         return _GmresState(value, residual, best_norm, stalled_cycles, state.cycles + 1)
 
-    def running(state: _GmresState) -> Bool[Array, ""]:
+    def running(state: _GmresState) -> Flag:
         return (
             ~converged(state)
             & (state.stalled_cycles < _TUNING.max_stalled_cycles)
-            & (state.cycles < _TUNING.max_cycles)
+            & (state.cycles <= max_cycles)
         )
 
     start = _GmresState(jnp.zeros_like(rhs), rhs, jnp.linalg.norm(rhs), jnp.int32(0), jnp.int32(0))
@@ -139,7 +140,7 @@ class Krylov(AbstractLinearSolver):
         """A solver whose bordered solves have no preconditioner until `along` is called."""
         return Krylov(band.Ordering(node_numbers(dim), node_numbers(dim), jnp.array(False)))
 
-    def along(self, depth: Int[Array, " n"], blocks: Blocks) -> Self:
+    def along(self, depth: Integers, blocks: Blocks) -> Self:
         return type(self)(band.Ordering.of(depth, blocks.labels))
 
     def _approximate_inverse(self, product: Map, like: Vector) -> Callable[[Vector, bool], Vector]:
@@ -160,7 +161,7 @@ class Krylov(AbstractLinearSolver):
         return inverse
 
     def solve_bordered(
-        self, matrix: Operator, rhs: Vector, free: Mask, border: Border, rtol: Float[Array, ""]
+        self, matrix: MatrixForm, rhs: Vector, free: Mask, border: Border, rtol: Scalar
     ) -> tuple[SolvedBordered, Self]:
         inverse = self._approximate_inverse(matrix.product, rhs)
         product, precondition, mean = border.system(_shifted(matrix.product), inverse)
@@ -169,7 +170,7 @@ class Krylov(AbstractLinearSolver):
         return SolvedBordered(u - scalar, scalar, converged, mean), self
 
     def solve(
-        self, matrix: Operator, rhs: Vector, free: Mask, blocks: Blocks, transpose: bool
+        self, matrix: MatrixForm, rhs: Vector, free: Mask, blocks: Blocks, transpose: bool
     ) -> Solved:
         ordered = self.along(band.distances(matrix.product, ~free, rhs), blocks)
         inverse = ordered._approximate_inverse(pinned(matrix.product, free), rhs)

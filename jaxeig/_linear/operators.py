@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics.graph import Mask, take
+from .._numerics.graph import take
 from .._numerics.links import Links
+from .._numerics.types import Mask, Vector
 
-Vector = Float[Array, " n"]
 Map = Callable[[Vector], Vector]
 
 # Up to this many columns, a dense matrix is built from one batch of products. A larger one is built
@@ -76,7 +76,7 @@ class Products(NamedTuple):
         return lax.map(self.product, identity, batch_size=COLUMNS_AT_ONCE // 8).T
 
 
-Operator = Stored | Entries | Products
+MatrixForm = Stored | Entries | Products
 
 
 def pinned(product: Map, free: Mask) -> Map:

@@ -10,36 +10,39 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
-from .._numerics.graph import Blocks, Mask, node_numbers
+from .._numerics.graph import Blocks, node_numbers
+from .._numerics.types import Flag, Mask, Scalar, Vector
 from .._runtime.host import on_host
 from .base import AbstractLinearSolver, Border, Solved, SolvedBordered
 from .host import solves
 from .host.perron import Outcome, Perron, perron
-from .host.system import Extent, Plan
+from .host.system import Extent, FactorPlan
 from .krylov import portable_solver
-from .operators import Entries, Operator, Vector
+from .operators import Entries, MatrixForm
 
 
 class SparseLU(AbstractLinearSolver):
     """The solver that calls the host. Its matrices must be given as `Entries`."""
 
-    plan: Plan
+    plan: FactorPlan
     # Whether to factorise any matrix whose factors fit in memory, even if iterating is cheaper.
     always_factorise: bool = eqx.field(static=True)
 
     @staticmethod
     def unplanned(dim: int, always_factorise: bool) -> "SparseLU":
         """A solver that will decide how much to factorise when it sees its first matrix."""
-        return SparseLU(Plan(node_numbers(dim), jnp.int32(Extent.UNDECIDED)), always_factorise)
+        return SparseLU(
+            FactorPlan(node_numbers(dim), jnp.int32(Extent.UNDECIDED)), always_factorise
+        )
 
-    def is_complete(self) -> Bool[Array, ""]:
+    def is_complete(self) -> Flag:
         """Whether the last matrix was factorised completely."""
         return self.plan.extent >= int(Extent.COMPLETE)
 
     def solve_bordered(
-        self, matrix: Operator, rhs: Vector, free: Mask, border: Border, rtol: Float[Array, ""]
+        self, matrix: MatrixForm, rhs: Vector, free: Mask, border: Border, rtol: Scalar
     ) -> tuple[SolvedBordered, Self]:
         host = functools.partial(solves.solve_bordered, always_factorise=self.always_factorise)
         like = SolvedBordered(rhs, rhs, jnp.array(True), rhs), self.plan
@@ -49,14 +52,16 @@ class SparseLU(AbstractLinearSolver):
         return solved, type(self)(plan, self.always_factorise)
 
     def solve(
-        self, matrix: Operator, rhs: Vector, free: Mask, blocks: Blocks, transpose: bool
+        self, matrix: MatrixForm, rhs: Vector, free: Mask, blocks: Blocks, transpose: bool
     ) -> Solved:
         def host(
-            matrix: Entries, free: np.ndarray, _: Blocks, plan: Plan, rhs: np.ndarray
+            matrix: Entries, free: np.ndarray, _: Blocks, plan: FactorPlan, rhs: np.ndarray
         ) -> tuple:
             return solves.solve_pinned(matrix, free, plan, rhs, transpose, self.always_factorise)
 
-        def portable(matrix: Entries, free: Mask, blocks: Blocks, _: Plan, rhs: Vector) -> Solved:
+        def portable(
+            matrix: Entries, free: Mask, blocks: Blocks, _: FactorPlan, rhs: Vector
+        ) -> Solved:
             return portable_solver(len(rhs)).solve(matrix, rhs, free, blocks, transpose)
 
         like = Solved(rhs, jnp.array(True))
@@ -64,7 +69,7 @@ class SparseLU(AbstractLinearSolver):
 
     def perron(
         self,
-        matrix: Operator,
+        matrix: MatrixForm,
         row_scale: Vector,
         mass: Vector,
         free: Mask,
@@ -85,8 +90,8 @@ class SparseLU(AbstractLinearSolver):
 
 
 def _portable_bordered(
-    matrix: Entries, free: Mask, border: Border, rtol: Array, plan: Plan, rhs: Vector
-) -> tuple[SolvedBordered, Plan]:
+    matrix: Entries, free: Mask, border: Border, rtol: Array, plan: FactorPlan, rhs: Vector
+) -> tuple[SolvedBordered, FactorPlan]:
     """The bordered solve without a host.
 
     The preconditioner's breadth-first order starts from the fixed nodes, and from the first free
@@ -99,8 +104,13 @@ def _portable_bordered(
 
 
 def _portable_perron(
-    matrix: Operator, row_scale: Vector, mass: Vector, free: Mask, blocks: Blocks, plan: Plan
-) -> tuple[Perron, Plan]:
+    matrix: MatrixForm,
+    row_scale: Vector,
+    mass: Vector,
+    free: Mask,
+    blocks: Blocks,
+    plan: FactorPlan,
+) -> tuple[Perron, FactorPlan]:
     """Without a host the eigenproblem is declined, so the caller takes Newton's step instead."""
     ones = jnp.ones_like(row_scale)
     return Perron(ones, jnp.zeros_like(plan.order), 0 * ones, jnp.int32(Outcome.DECLINED)), plan

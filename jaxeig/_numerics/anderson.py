@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from .._runtime.control import anywhere
 from .._runtime.reductions import greatest
-from .graph import Mask, node_numbers
+from .graph import node_numbers
 from .matrices import identity, solve
-
-Vector = Float[Array, " n"]
+from .types import Count, Flag, Mask, Vector
 
 
 class AccelerationParameters(NamedTuple):
@@ -38,7 +37,7 @@ class Anderson(NamedTuple):
     gram: Float[Array, "depth depth"]  # the inner products of the `differences`
     last_f: Vector
     step: Vector  # the last change of y
-    sweeps: Int[Array, ""]  # the number of sweeps since the acceleration began
+    sweeps: Count  # the number of sweeps since the acceleration began
 
     @staticmethod
     def start(like: Vector) -> "Anderson":
@@ -46,9 +45,7 @@ class Anderson(NamedTuple):
         past, zero = jnp.zeros((depth, len(like)), like.dtype), jnp.zeros_like(like)
         return Anderson(past, past, jnp.zeros((depth, depth), like.dtype), zero, zero, jnp.int32(0))
 
-    def accelerate(
-        self, growth: Vector, nodes: Mask, slow: Bool[Array, ""]
-    ) -> tuple[Vector, "Anderson"]:
+    def accelerate(self, growth: Vector, nodes: Mask, slow: Flag) -> tuple[Vector, "Anderson"]:
         """Return accelerated factors in place of a sweep's `growth` factors, and the new history.
 
         Only the given `nodes` take part. `growth` is returned unchanged until the first time that

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Int, Shaped, UInt32
 
 from .._runtime.control import anywhere
 from .._runtime.reductions import greatest, lowest_of, maxima, sums
+from .types import Count, Flag, Integers, Mask
 
-Mask = Bool[Array, " n"]
 Keys = UInt32[Array, " n"]
 NO_KEY = np.uint32(2**32 - 1)  # the identity for a minimum of keys
 
@@ -31,7 +31,7 @@ class Blocks(NamedTuple):
     Each reduction returns a vector of length n, which holds at every node the result for its block.
     """
 
-    labels: Int[Array, " n"]
+    labels: Integers
 
     @staticmethod
     def single(n: int) -> "Blocks":
@@ -71,14 +71,17 @@ class Blocks(NamedTuple):
     def min(self, x: Shaped[Array, " n"]) -> Shaped[Array, " n"]:
         return -self.max(-x)
 
-    def sizes(self) -> Int[Array, " n"]:
+    def sizes(self) -> Integers:
         return self.sum(jnp.ones_like(self.labels))
 
-    def containing(self, node: Int[Array, ""]) -> Mask:
+    def containing(self, node: Count) -> Mask:
         """The mask of the block that contains this node."""
         return self.labels == self.labels[node]
 
-    def is_single(self) -> Bool[Array, ""]:
+    def largest(self) -> Mask:
+        return self.containing(self.sizes().argmax())
+
+    def is_single(self) -> Flag:
         return jnp.all(self.labels == self.labels[0])
 
 
@@ -87,11 +90,11 @@ def take(x: Array, indices: Int[Array, "..."] | tuple[Array, ...]) -> Array:
     return x.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def node_numbers(n: int) -> Int[Array, " n"]:
+def node_numbers(n: int) -> Integers:
     return jnp.arange(n, dtype=jnp.int32)
 
 
-def split_by_keys(n: int, propagate: Callable[[Keys, Keys], tuple[Keys, Keys]]) -> Int[Array, " n"]:
+def split_by_keys(n: int, propagate: Callable[[Keys, Keys], tuple[Keys, Keys]]) -> Integers:
     """Label the nodes by one round of the colouring method for strongly connected components.
 
     `propagate(down, up)` returns, for each node, the least `down` among the nodes that it depends
@@ -100,7 +103,7 @@ def split_by_keys(n: int, propagate: Callable[[Keys, Keys], tuple[Keys, Keys]]) 
     each block of the graph that was searched.
     """
 
-    def node(keys: Keys) -> Int[Array, " n"]:
+    def node(keys: Keys) -> Integers:
         return (keys * np.uint32(_UNSCRAMBLE)).astype(jnp.int32)
 
     def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -122,7 +125,7 @@ def split_by_keys(n: int, propagate: Callable[[Keys, Keys], tuple[Keys, Keys]]) 
     return jnp.where(down == up, root, first)
 
 
-def first_reached(start: Mask, expand: Callable[[Mask], Mask]) -> Int[Array, " n"]:
+def first_reached(start: Mask, expand: Callable[[Mask], Mask]) -> Integers:
     """The round in which repeating `expand` from `start` reaches each node, or n if never."""
     n = len(start)
 

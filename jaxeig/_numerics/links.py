@@ -9,11 +9,12 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from .._runtime.host import on_host
 from . import searches
-from .graph import NO_KEY, Blocks, Keys, Mask, first_reached, split_by_keys, take
+from .graph import NO_KEY, Blocks, Keys, first_reached, split_by_keys, take
+from .types import Integers, Mask, Vector
 
 # Up to this many nodes, no graph is deep enough to justify the cost of a call to the host.
 _MAX_NODES_IN_JAX = 128
@@ -38,7 +39,7 @@ class Links(NamedTuple):
         rows = jnp.append(self.rows.ravel(), other.rows.ravel())
         return Links(rows, concatenate_terms(self.columns, other.columns, -1))
 
-    def coupling(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+    def coupling(self, x: Vector) -> Vector:
         """The coupling at x of a tensor that has these terms, each with a coefficient of 1."""
         absent = self.columns < 0
         terms = jnp.where(absent, 1, take(x, self.ends())).prod(axis=0)
@@ -58,13 +59,13 @@ class Links(NamedTuple):
             lambda links, _: searches.components(links, n), _split, self, blocks, like=blocks
         )
 
-    def distances(self, roots: Mask) -> Int[Array, " n"]:
+    def distances(self, roots: Mask) -> Integers:
         """The fewest links that lead from each node to a root, or n if none do."""
         # With each link as a term of its own, one reached node is enough to reach a row.
         single = Links(jnp.broadcast_to(self.rows, self.columns.shape), self.columns[None])
         return single.first_fed(roots)
 
-    def first_fed(self, start: Mask) -> Int[Array, " n"]:
+    def first_fed(self, start: Mask) -> Integers:
         """The round in which a search from `start` reaches each node, or n if it never does.
 
         A row is fed, and so reached, once all the nodes of one of its terms have been reached.
@@ -94,7 +95,7 @@ def _split(links: Links, blocks: Blocks) -> Blocks:
     return Blocks(split_by_keys(n, propagate))
 
 
-def _first_fed(links: Links, start: Mask) -> Int[Array, " n"]:
+def _first_fed(links: Links, start: Mask) -> Integers:
     absent, ends = links.columns < 0, links.ends()
 
     def expand(seen: Mask) -> Mask:

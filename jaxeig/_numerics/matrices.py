@@ -6,13 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .graph import node_numbers
-
-Vector = Float[Array, " n"]
-Matrix = Float[Array, "rows columns"]
-Square = Float[Array, "n n"]
+from .types import Matrix, Square, Vector
 
 
 class MatrixSizes(NamedTuple):

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool
 
-from .graph import NO_KEY, Blocks, Keys, Mask, first_reached, node_numbers, split_by_keys
+from .graph import NO_KEY, Blocks, Keys, first_reached, node_numbers, split_by_keys
 from .links import Links
 from .matrices import SIZES, identity, matmul
-
-Vector = Float[Array, " n"]
+from .types import Integers, Mask, Vector
 
 
 class Pattern(NamedTuple):
@@ -30,7 +29,7 @@ class Pattern(NamedTuple):
         adjacency = None if self.adjacency is None else self.adjacency & kept[:, None]
         return Pattern(lambda x: jnp.where(kept, self.coupling(x), 0), self.dtype, adjacency)
 
-    def first_fed(self, start: Mask) -> Int[Array, " n"]:
+    def first_fed(self, start: Mask) -> Integers:
         """The round in which a search from `start` reaches each node, or n if it never does.
 
         A row is fed, and so reached, once all the other indices of one of its entries have been.

@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
+
+_SAMPLED_LINKS = 4  # for each node
 
 
 def rows_of(matrix: csr_array) -> np.ndarray:
@@ -12,15 +14,17 @@ def rows_of(matrix: csr_array) -> np.ndarray:
     return np.repeat(np.arange(len(matrix.indptr) - 1, dtype=np.int32), np.diff(matrix.indptr))
 
 
-def _graph(tails: np.ndarray, heads: np.ndarray, n: int) -> csr_array:
-    """The adjacency matrix of the links from `tails` to `heads`, omitting any tail of -1.
+def _graph(tails: np.ndarray, heads: np.ndarray, n: int, merged: bool = True) -> csr_array:
+    """The adjacency matrix of the links from `tails` to `heads`, omitting any end of -1.
 
-    Repeated links are merged, since SciPy's search does not terminate on them.
+    Merging repeated links takes a sort. SciPy's search for strong components needs it to terminate.
     """
-    if tails.min(initial=0) < 0:
-        present = tails >= 0
+    if min(tails.min(initial=0), heads.min(initial=0)) < 0:
+        present = (tails >= 0) & (heads >= 0)
         tails, heads = tails[present], heads[present]
-    return csr_array((np.ones(len(tails)), (tails, heads)), (n, n))
+    links: Any = coo_array((np.ones(len(tails)), (tails, heads)), (n, n))
+    links.has_canonical_format = not merged
+    return links.tocsr()
 
 
 def _pairs(links: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -28,28 +32,20 @@ def _pairs(links: Any) -> tuple[np.ndarray, np.ndarray]:
     return links.columns.ravel(), np.broadcast_to(links.rows, links.columns.shape).ravel()
 
 
-def components(links: Any, n: int) -> np.ndarray:
-    """For each node, the first node of its strongly connected component."""
-    count, labels = connected_components(_graph(*_pairs(links), n), connection="strong")
-    firsts = np.full(count, n, np.int32)
+def components(links: Any, n: int, directed: bool = True) -> np.ndarray:
+    """For each node, the first node of its component, which if `directed` is strongly connected."""
+    (columns, rows), labels = _pairs(links), np.arange(n, dtype=np.int32)
+    # In a graph of high degree, a sample of the links usually joins nearly all the nodes. The links
+    # within those components then need not be sorted or searched.
+    if directed and (step := len(rows) // (_SAMPLED_LINKS * n)) > 1:
+        labels = connected_components(_graph(rows[::step], columns[::step], n), True, "strong")[1]
+        giant = np.append(labels == np.bincount(labels).argmax(), False)
+        rest = np.flatnonzero(~(giant.take(rows) & giant.take(columns)) & (columns >= 0))
+        rows, columns = labels.take(rows.take(rest)), labels.take(columns.take(rest))
+    merged = connected_components(_graph(rows, columns, n, directed), directed, "strong")[1]
+    labels, firsts = merged.take(labels), np.full(n, n, np.int32)
     np.minimum.at(firsts, labels, np.arange(n, dtype=np.int32))
     return firsts.take(labels)
-
-
-def blocks(links: Any, n: int) -> np.ndarray:
-    """Label the irreducible blocks, each by its first node.
-
-    Dropping the terms that join different components can disconnect a component, so the search is
-    repeated until no such term is left.
-    """
-    while True:
-        labels = components(links, n)
-        if not labels.any() or len(links.columns) == 1:
-            return labels
-        inside = (labels.take(links.columns) == labels.take(links.rows)).all(axis=0)
-        if inside.all():
-            return labels
-        links = type(links)(links.rows[inside], links.columns[:, inside])
 
 
 def first_fed(links: Any, start: np.ndarray) -> np.ndarray:

@@ -8,14 +8,15 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._runtime.control import hidden
+from .types import Vector
 from .wide import exponent_of, power_of_two
 
 
 def accurate_sums(
     terms: Float[Array, "..."],
-    add: Callable[[Array], Float[Array, " n"]],
+    add: Callable[[Array], Vector],
     gather: Callable[[Array], Array],
-) -> Float[Array, " n"]:
+) -> Vector:
     """Compute `add(terms)` accurately, by the error-free extraction of Rump, Ogita and Oishi.
 
     `add` sums terms into rows, and `gather` maps a value for each row to a value for each term.
@@ -32,6 +33,6 @@ def accurate_sums(
     return hidden(add(high)) + hidden(add(terms - high)) + (plain - estimate)
 
 
-def accurate_roundings(count: Float[Array, " n"], dtype: Any) -> Float[Array, " n"]:
+def accurate_roundings(count: Vector, dtype: Any) -> Vector:
     """A bound on the relative error of `accurate_sums` over `count` terms, in unit roundoffs."""
     return 1 + count * jnp.minimum(1, 2 * count * float(jnp.finfo(dtype).eps))

@@ -13,16 +13,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array
 
 from .._runtime.control import loop
 from .._runtime.reductions import greatest, maxima
 from .anderson import ACCELERATION, Anderson
-from .graph import Blocks, Mask
-from .matrices import Square, identity, matmul, matvec
+from .graph import Blocks
+from .matrices import identity, matmul, matvec
+from .types import Count, Flag, Mask, Scalar, Square, Vector
 from .wide import safe_minimum
-
-Vector = Float[Array, " n"]
 
 # The number of squarings between two convergence tests. A test costs about as much as two.
 _SQUARINGS_PER_TEST = 3
@@ -47,7 +46,7 @@ class Rows(NamedTuple):
 
     free: Mask  # the nodes whose component is unknown
     gap: Vector
-    value_unknown: Bool[Array, ""] | bool  # whether the shifted value s is unknown
+    value_unknown: Flag | bool  # whether the shifted value s is unknown
     tolerance: Vector  # the relative tolerance on each ratio
     underflow: Vector  # a row of F(x) below this may have lost terms to underflow
     negligible: Vector | None = None  # the iteration may also stop if every ratio is below this
@@ -56,7 +55,7 @@ class Rows(NamedTuple):
         """The rows whose ratio is not negligible, or the free rows if there is no threshold."""
         return self.free if self.negligible is None else ratios >= self.negligible
 
-    def unconverged(self, disagree: Array, significant: Array) -> Bool[Array, ""]:
+    def unconverged(self, disagree: Array, significant: Array) -> Flag:
         """Whether to continue, given whether any rows disagree and whether any is significant."""
         return disagree if self.negligible is None else disagree & significant
 
@@ -78,9 +77,9 @@ class SweepResult(NamedTuple):
 
     x: Vector
     ratios: Vector  # at x
-    out_of_range: Bool[Array, ""]  # whether anything underflowed or overflowed
-    unconverged: Bool[Array, ""]  # whether the rows still disagree by more than their tolerances
-    sweeps: Int[Array, ""]
+    out_of_range: Flag  # whether anything underflowed or overflowed
+    unconverged: Flag  # whether the rows still disagree by more than their tolerances
+    sweeps: Count
 
     @staticmethod
     def start(x: Vector, ratios: Vector) -> "SweepResult":
@@ -90,11 +89,11 @@ class SweepResult(NamedTuple):
 
 class _SweepState(NamedTuple):
     swept: SweepResult
-    spread: Float[Array, ""]  # the logarithm of the greatest growth factor over the least
-    spread_limit: Float[Array, ""]  # the iteration stops unless the next spread is below this
-    slow: Bool[Array, ""]  # whether the last sweep was slow enough to begin the acceleration
+    spread: Scalar  # the logarithm of the greatest growth factor over the least
+    spread_limit: Scalar  # the iteration stops unless the next spread is below this
+    slow: Flag  # whether the last sweep was slow enough to begin the acceleration
     anderson: Anderson | None
-    running: Bool[Array, ""]
+    running: Flag
 
 
 def plain_ratios(coupling: Vector, x: Vector, order: int, underflow: Vector) -> tuple[Vector, Mask]:
@@ -119,8 +118,8 @@ def power_sweeps(
     nodes: Mask,
     start: SweepResult,
     policy: SweepPolicy,
-    max_sweeps: Int[Array, ""] | int,
-    ratios_known: Bool[Array, ""] | bool = False,
+    max_sweeps: Count | int,
+    ratios_known: Flag | bool = False,
 ) -> SweepResult:
     """Sweep the principal subtensor on these nodes, while it converges as the policy requires.
 
@@ -179,7 +178,7 @@ def power_sweeps(
 class _SquaringState(NamedTuple):
     swept: SweepResult
     power: Square
-    running: Bool[Array, ""]
+    running: Flag
 
 
 def repeated_squaring(

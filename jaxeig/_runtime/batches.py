@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .control import anywhere
-from .programs import is_concrete
+from .modes import is_concrete
 from .reductions import greatest
 
 T = TypeVar("T")
@@ -32,7 +32,7 @@ def in_chunks(function: Callable[..., T], *arguments: Any) -> T:
     return _batchable(_all_members, member, (), [()] * len(arrays))((), arrays)
 
 
-def unless(done: Bool[Array, ""], default: T, function: Callable[..., T], *arguments: Any) -> T:
+def unless(done: Array, default: T, function: Callable[..., T], *arguments: Any) -> T:
     """`default` if done, and else `function(*arguments)`."""
     if is_concrete(done):
         return default if done else function(*arguments)

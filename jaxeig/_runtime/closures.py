@@ -75,6 +75,14 @@ class Closure(eqx.Module):
                 closure, _ = _traced(function, varying or like)
             return Closure(closure.constants, closure.scalars, closure.trace.shared())
 
+    @staticmethod
+    def of_method(method: Callable[..., Any], module: Any, *like: Any) -> "Closure":
+        """Like `of` for `method(module, ...)`, which does not see how the module is sharded."""
+        arrays, rest = eqx.partition(module, lambda leaf: isinstance(leaf, jax.Array))
+        closure = Closure.of(lambda a, *more: method(eqx.combine(a, rest), *more), arrays, *like)
+        constants = [*closure.constants, *jax.tree.leaves(arrays)]
+        return Closure(constants, closure.scalars, closure.trace)
+
     def shapes(self) -> Any:
         """The output, with the shape and dtype of each array in its place."""
         return eqx.combine(self.trace.outputs, self.trace.static)

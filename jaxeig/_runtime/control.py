@@ -34,7 +34,7 @@ def loop(step: Callable[..., T], state: T, *fixed: Any) -> T:
     return lax.while_loop(lambda state: anywhere(cast(Any, state).running), body, state)
 
 
-def when(needed: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
+def when(needed: Array, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if needed, else `value`.
 
     Under `vmap` a plain `lax.cond` runs both branches. This one runs `update` only if some member
@@ -43,7 +43,7 @@ def when(needed: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
     return lax.cond(anywhere(needed), lambda: select(needed, update(value), value), lambda: value)
 
 
-def select(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:
+def select(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two PyTrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
@@ -59,21 +59,12 @@ def _maximum_in_batch(size: int, batched: list[bool], values: Array) -> tuple[Ar
     return batch_maximum(values), False
 
 
-def anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+def anywhere(flags: Bool[Array, "..."]) -> Array:
     """Whether any flag is set, in any member of a batch.
 
     A `lax.cond` on it therefore still branches, where a batched condition would run both sides.
     """
     return batch_maximum(flags)
-
-
-def constant(tree: T) -> T:
-    """`lax.stop_gradient` on a PyTree that may have leaves other than arrays."""
-
-    def stop(leaf: Any) -> Any:
-        return lax.stop_gradient(leaf) if isinstance(leaf, Tracer) else leaf
-
-    return jax.tree.map(stop, tree)
 
 
 def hidden(tree: T) -> T:
@@ -89,13 +80,7 @@ def hidden(tree: T) -> T:
     )
 
 
-def constant_if(condition: Bool[Array, ""], tree: T) -> T:
-    """The same tree, whose derivative is zero under this condition, even if it is fed NaN."""
-    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
-    return eqx.combine(select(condition, constant(arrays), arrays), rest)
-
-
-def unless_finished(running: Bool[Array, ""], following: T, state: T) -> T:
+def unless_finished(running: Array, following: T, state: T) -> T:
     """The `following` state of a `loop`. Under `vmap`, a finished member keeps its own."""
     if not isinstance(running, Tracer):
         return following

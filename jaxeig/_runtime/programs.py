@@ -13,6 +13,7 @@ import gc
 import threading
 import time
 from collections.abc import Callable, Hashable, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
 
@@ -21,10 +22,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import store
-from .control import loop
-from .host import is_local
-from .internals import Tracer, is_transforming, outside_transformations
+from .internals import outside_transformations
+from .modes import is_eager
 from .sharding import automatic
 
 P = ParamSpec("P")
@@ -54,6 +53,9 @@ class Limits:
 
 
 LIMITS = Limits()
+
+# The command line sets this to a function that keeps the programs of eager calls on disk.
+STORE: ContextVar[Callable[..., Callable] | None] = ContextVar("store", default=None)
 
 # With these options XLA compiles several times faster, and the program runs several times slower.
 # Optimisation level 1 lies between: it saves some compile time, and runs at almost full speed.
@@ -102,7 +104,8 @@ class _Program:
         level = {"xla_backend_optimization_level": 1 if long_running else 0}
         options = _supported(_FAST_COMPILE | level) if quick else None
         jitted = jax.jit(automatic(on_arrays), compiler_options=options)
-        return store.kept(jitted, arrays, (self._signature, quick)) if eager else jitted
+        store = STORE.get() if eager else None
+        return store(jitted, arrays, (self._signature, quick)) if store else jitted
 
 
 _programs: collections.OrderedDict[_Signature, _Program] = collections.OrderedDict()
@@ -134,50 +137,6 @@ def jit(function: Callable[P, T], long_running: bool = False) -> Callable[P, T]:
         return output
 
     return cast(Callable[P, T], call)
-
-
-def stage(function: Callable[P, T], long_running: bool = False) -> Callable[P, T]:
-    """Make a function one stage of a solve.
-
-    On concrete values a stage is a program of its own, so an eager solve compiles only the stages
-    that it reaches. On traced values it is part of the program being traced.
-    """
-    jitted = jit(function, long_running)
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> T:
-        if not is_concrete(arguments):
-            return cast(Callable[..., T], function)(*arguments)
-        # A stage may return NaN or infinity as a placeholder, which a later stage replaces.
-        with jax.debug_nans(False), jax.debug_infs(False):
-            return cast(Callable[..., T], jitted)(*arguments)
-
-    return cast(Callable[P, T], call)
-
-
-def while_running(step: Callable[..., T], state: T, *fixed: Any) -> T:
-    """Like `control.loop`. On concrete values the loop is Python's, so `step` may have stages."""
-    if not is_concrete((state, fixed)):
-        return loop(step, state, *fixed)
-    while cast(Any, state).running:
-        state = step(state, *fixed)
-    return state
-
-
-def is_concrete(tree: Any) -> bool:
-    """Whether this process can read every value now."""
-    return not any(
-        isinstance(leaf, Tracer) or not getattr(leaf, "is_fully_addressable", True)
-        for leaf in jax.tree.leaves(tree)
-    )
-
-
-def is_eager(tree: Any) -> bool:
-    """Whether a call on these values runs at once, on one CPU device."""
-    if not (is_concrete(tree) and is_local(tree)):
-        return False
-    # Under `jit`, unlike `grad` and `vmap`, even an operation on a constant gives a tracer.
-    return not is_transforming() or is_concrete(jax.device_put(np.float32(0)))
 
 
 def _type_of(leaf: Any) -> Hashable:

@@ -1,1 +1,1 @@
-"""The solvers. They see a tensor only through `Solvable`."""
+"""The solvers, and the blocks and brackets that they share."""

@@ -1,20 +1,18 @@
-"""The solvers' base class and input, and the validation of their options."""
+"""The solvers' base class and their input."""
 
 import abc
-import math
-from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
 from .._linear.choice import Method
 from .._numerics.graph import Blocks
+from .._numerics.types import Flag, Scalar, Vector
 from .._runtime.reductions import maxima
-from .._solution import Answer
-from .._tensors.base import Vector
 from .._tensors.solvable import Rounding, Solvable
+from .answer import Answer
 
 
 class Problem(NamedTuple):
@@ -22,34 +20,69 @@ class Problem(NamedTuple):
 
     tensor: Solvable
     diagonal: Vector
-    max_diagonal: Float[Array, ""]
-    diagonal_size: Float[Array, ""]  # the greatest absolute value of a diagonal entry
+    max_diagonal: Scalar
+    diagonal_size: Scalar  # the greatest absolute value of a diagonal entry
     row_sums: Vector  # the coupling at a vector of ones
     rounding: Rounding
     # The relative tolerance on each row's ratio `F_i(x) / x_i^{m-1}`. It starts as the typical
     # rounding error, and the default solver adds its stopping tolerance to that.
     tolerance: Vector
-    valid: Bool[Array, ""]  # if the input is invalid, a solver must exit its loops at once
+    valid: Flag  # if the input is invalid, a solver must exit its loops at once
     initial: Vector | None  # the starting guess, which is positive and has greatest entry 1
+    blocks: Blocks  # the irreducible blocks
 
     @staticmethod
     def of(
-        tensor: Solvable, diagonal: Vector, row_sums: Vector, valid: Array, initial: Vector | None
+        tensor: Solvable,
+        diagonal: Vector,
+        row_sums: Vector,
+        valid: Array,
+        initial: Vector | None,
+        blocks: Blocks,
     ) -> "Problem":
         rounding, eps = tensor.rounding(), float(jnp.finfo(diagonal.dtype).eps)
         # The error from k independent roundings typically grows like √k.
         tolerance = eps * (jnp.sqrt(rounding.plain) + tensor.order + 2)
         max_diagonal, size = maxima(diagonal, jnp.abs(diagonal))
         return Problem(
-            tensor, diagonal, max_diagonal, size, row_sums, rounding, tolerance, valid, initial
+            tensor,
+            diagonal,
+            max_diagonal,
+            size,
+            row_sums,
+            rounding,
+            tolerance,
+            valid,
+            initial,
+            blocks,
         )
+
+
+class Goal(NamedTuple):
+    """What a caller needs from a solve, if that is not the dominant eigenpair."""
+
+    # If this is false, x need not be extended from the dominant block, and is no eigenvector.
+    vector: Flag | bool = True
+    # Whether to find the positive vector of every block, taken as a tensor of its own. Only the
+    # answer's x, excess and result then have a meaning.
+    every_block: bool = False
+    # If the eigenvalue is below this, the solve may stop as soon as its upper bound is too.
+    negligible: Scalar | None = None
+
+
+class Stopping(NamedTuple):
+    """When a solve ends, with the defaults for its dtype filled in."""
+
+    rtol: float  # the widest bracket that counts as success
+    spread: float  # the relative difference between the rows at which the iteration stops
+    max_steps: int
 
 
 class AbstractSolver(eqx.Module):
     """The base of `Homotopy`, `ClassicHomotopy` and `PowerIteration`."""
 
     @abc.abstractmethod
-    def _solve(self, problem: Problem, blocks: Blocks) -> Answer:
+    def _solve(self, problem: Problem, goal: Goal) -> Answer:
         """Find the pair and its bracket. Nothing differentiates through this."""
 
     @property
@@ -61,31 +94,3 @@ class AbstractSolver(eqx.Module):
     def _takes_padding(self) -> bool:
         """Whether isolated nodes can be added to a tensor without changing how its solve ends."""
         return False
-
-
-def by_precision(value: float | None, dtype: Any, *, double: float, single: float) -> float:
-    """An option's value, or its default for the dtype."""
-    if value is not None:
-        return float(value)
-    return double if jnp.finfo(dtype).bits == 64 else single
-
-
-def check_number(
-    name: str, value: Any, low: float = 0, high: float = math.inf, optional: bool = False
-) -> None:
-    """Require a number strictly between `low` and `high`."""
-    if optional and value is None:
-        return
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a Python number, not {type(value).__name__}.")
-    if not low < float(value) < high:
-        limits = [f"above {low}"] * (low > -math.inf) + [f"below {high}"] * (high < math.inf)
-        raise ValueError(f"{name} must be {' and '.join(['finite', *limits])}, but is {value}.")
-
-
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    """Require an integer that is at least `least`, and fits in int32."""
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be an integer, not {type(value).__name__}.")
-    if not least <= int(value) < 2**31:
-        raise ValueError(f"{name} must be at least {least} and below 2**31, but is {value}.")

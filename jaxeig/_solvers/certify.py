@@ -2,30 +2,24 @@
 
 import jax.numpy as jnp
 
-from .._bracket import Bracket, Ratios
-from .._numerics.graph import Blocks
+from .._numerics.types import Vector
 from .._numerics.wide import Wide
-from .._solution import RESULTS, Answer, Counts
-from .._tensors.base import Vector
+from .._reporting.results import RESULTS
 from .._tensors.solvable import ratios
+from .answer import Answer, Counts
 from .base import Problem
+from .bracket import Bracket, Ratios
 
 
 def certify(
-    problem: Problem,
-    blocks: Blocks,
-    value: Vector,
-    x: Vector,
-    termination: RESULTS,
-    counts: Counts,
-    rtol: float,
+    problem: Problem, value: Vector, x: Vector, termination: RESULTS, counts: Counts, rtol: float
 ) -> Answer:
     """Bracket the true eigenvalue at |x|, and accept the pair only if the bracket confirms it.
 
     `termination` is how the method itself ended. If it reports a success that the bracket does not
     confirm, the result is `not_dominant`.
     """
-    tensor, diagonal = problem.tensor, problem.diagonal
+    tensor, diagonal, blocks = problem.tensor, problem.diagonal, problem.blocks
     magnitude = jnp.where(jnp.isfinite(x), jnp.abs(x), 0)
     positive = Wide.of(jnp.maximum(magnitude, jnp.finfo(x.dtype).tiny))
     computed = ratios(tensor, positive, blocks)

@@ -5,26 +5,25 @@ unknowns are u = (λ, x), and Newton's method is not kept inside the positive co
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from .._numerics.graph import Blocks
-from .._runtime.programs import is_concrete, stage
-from .._solution import RESULTS, Answer, Counts
+from .._numerics.types import Count, Flag, Scalar, Vector
+from .._reporting.options import by_precision, check_count, check_number, positive_vector
+from .._reporting.results import RESULTS
+from .._runtime.stages import stage
 from .._tensors.arrays import Numbers, per_node
-from .._tensors.base import Vector
 from .._tensors.solvable import Solvable
-from .base import AbstractSolver, Problem, by_precision, check_count, check_number
+from .answer import Answer, Counts
+from .base import AbstractSolver, Goal, Problem
 from .certify import certify
 
 Unknowns = Float[Array, " n+1"]
-Scalar = Float[Array, ""]
 
 
 class _Limits(NamedTuple):
@@ -58,10 +57,10 @@ class _State(NamedTuple):
     u: Unknowns
     tau: Scalar
     step: Scalar
-    easy_steps: Int[Array, ""]  # the number of consecutive steps with at most three corrections
-    steps: Int[Array, ""]
-    newton_steps: Int[Array, ""]
-    on_path: Bool[Array, ""]  # whether the last corrector converged
+    easy_steps: Count  # the number of consecutive steps with at most three corrections
+    steps: Count
+    newton_steps: Count
+    on_path: Flag  # whether the last corrector converged
 
 
 class ClassicHomotopy(AbstractSolver):
@@ -82,8 +81,8 @@ class ClassicHomotopy(AbstractSolver):
         max_steps: The limit on prediction-correction steps.
     """
 
-    a: Numbers | None = eqx.field(default=None, converter=lambda v: _positive("a", v))
-    b: Numbers | None = eqx.field(default=None, converter=lambda v: _positive("b", v))
+    a: Numbers | None = eqx.field(default=None, converter=lambda v: positive_vector("a", v))
+    b: Numbers | None = eqx.field(default=None, converter=lambda v: positive_vector("b", v))
     initial_step: float = eqx.field(default=0.1, static=True)
     max_step: float = eqx.field(default=0.4, static=True)
     beta: float = eqx.field(default=0.9999, static=True)
@@ -103,7 +102,7 @@ class ClassicHomotopy(AbstractSolver):
         check_count("max_steps", self.max_steps)
 
     @stage
-    def _solve(self, problem: Problem, blocks: Blocks) -> Answer:
+    def _solve(self, problem: Problem, goal: Goal) -> Answer:
         tensor, diagonal = problem.tensor, problem.diagonal
         if tensor.dim > _LIMITS.max_dim:
             raise ValueError(
@@ -115,7 +114,7 @@ class ClassicHomotopy(AbstractSolver):
         a = per_node(guess if self.a is None else self.a, tensor.dim, "a", dtype)
         b = per_node(1 if self.b is None else self.b, tensor.dim, "b", dtype)
         alpha = jnp.abs(diagonal).max() + 1  # the paper's shift, which makes the diagonal positive
-        epsilon = jnp.where(blocks.is_single(), 0, self.epsilon).astype(dtype)
+        epsilon = jnp.where(problem.blocks.is_single(), 0, self.epsilon).astype(dtype)
 
         def function(u: Unknowns, tau: Scalar) -> Unknowns:
             return homotopy(tensor, diagonal + alpha, epsilon, a, b, u, tau)
@@ -127,7 +126,7 @@ class ClassicHomotopy(AbstractSolver):
         termination = RESULTS.where(state.on_path, termination, RESULTS.path_diverged)
         counts = Counts.of(state.steps, state.newton_steps)
         rtol = by_precision(self.rtol, dtype, double=1e-4, single=1e-3)
-        return certify(problem, blocks, state.u[0] - alpha, state.u[1:], termination, counts, rtol)
+        return certify(problem, state.u[0] - alpha, state.u[1:], termination, counts, rtol)
 
     def _track(
         self,
@@ -150,7 +149,7 @@ class ClassicHomotopy(AbstractSolver):
         def correct(u: Unknowns, tau: Scalar) -> tuple[Unknowns, Array, Array]:
             """Return Newton's result at this τ, its step count, and whether it converged."""
 
-            def is_close(u: Unknowns, residual: Unknowns) -> Bool[Array, ""]:
+            def is_close(u: Unknowns, residual: Unknowns) -> Flag:
                 final = tolerance(self.final_tolerance, 1e-10, u)
                 limit = jnp.where(tau == 1, final, tolerance(self.path_tolerance, 1e-5, u))
                 return jnp.linalg.norm(residual) <= limit
@@ -160,7 +159,7 @@ class ClassicHomotopy(AbstractSolver):
                 u = u - jnp.linalg.solve(jax.jacfwd(function)(u, tau), residual)
                 return u, function(u, tau), count + 1
 
-            def running(carry: tuple[Array, Array, Array]) -> Bool[Array, ""]:
+            def running(carry: tuple[Array, Array, Array]) -> Flag:
                 u, residual, count = carry
                 return (
                     ~is_close(u, residual)
@@ -191,20 +190,10 @@ class ClassicHomotopy(AbstractSolver):
                 u, tau, length, easy_steps, state.steps + 1, state.newton_steps + count, on_path
             )
 
-        def running(state: _State) -> Bool[Array, ""]:
+        def running(state: _State) -> Flag:
             return state.on_path & (state.tau < 1) & (state.steps < self.max_steps)
 
         first, zero = jnp.array(min(self.initial_step, self.max_step), dtype), jnp.int32(0)
         return lax.while_loop(
             running, step, _State(u, jnp.zeros((), dtype), first, zero, zero, zero, valid)
         )
-
-
-def _positive(name: str, vector: Any) -> Any:
-    """Validate and convert the option `a` or `b`. `None` and traced values pass unchecked."""
-    if vector is None or not is_concrete(vector):
-        return vector
-    vector = np.array(vector, float)
-    if vector.ndim > 1 or not (np.isfinite(vector) & (vector > 0)).all():
-        raise ValueError(f"{name} must be a positive number or a vector of them, but is {vector}.")
-    return vector

@@ -6,24 +6,24 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics.graph import Blocks
 from .._numerics.sweeps import plain_ratios, power_step
-from .._runtime.programs import stage
-from .._solution import RESULTS, Answer, Counts
-from .._tensors.base import Vector
-from .base import AbstractSolver, Problem, by_precision, check_count, check_number
+from .._numerics.types import Count, Flag, Scalar, Vector
+from .._reporting.options import by_precision, check_count, check_number
+from .._reporting.results import RESULTS
+from .._runtime.stages import stage
+from .answer import Answer, Counts
+from .base import AbstractSolver, Goal, Problem
 from .certify import certify
 
 
 class _State(NamedTuple):
     x: Vector
     growth: Vector  # the factors by which the next sweep multiplies x^{m-1}
-    value: Float[Array, ""]
-    converged: Bool[Array, ""]
-    in_range: Bool[Array, ""]  # whether x stays positive, with no underflow or overflow
-    iterations: Int[Array, ""]
+    value: Scalar
+    converged: Flag
+    in_range: Flag  # whether x stays positive, with no underflow or overflow
+    iterations: Count
 
 
 class PowerIteration(AbstractSolver):
@@ -53,7 +53,7 @@ class PowerIteration(AbstractSolver):
         check_count("max_steps", self.max_steps)
 
     @stage
-    def _solve(self, problem: Problem, blocks: Blocks) -> Answer:
+    def _solve(self, problem: Problem, goal: Goal) -> Answer:
         tensor, diagonal = problem.tensor, problem.diagonal
         rtol = by_precision(self.rtol, diagonal.dtype, double=1e-11, single=1e-3)
         tolerance = self.rtol and self.rtol / 10
@@ -88,7 +88,7 @@ class PowerIteration(AbstractSolver):
                 x, growth, value, converged, (in_range & (growth > 0)).all(), state.iterations + 1
             )
 
-        def running(state: _State) -> Bool[Array, ""]:
+        def running(state: _State) -> Flag:
             return state.in_range & ~state.converged & (state.iterations < self.max_steps)
 
         ones = jnp.ones_like(diagonal)
@@ -100,4 +100,4 @@ class PowerIteration(AbstractSolver):
         termination = RESULTS.where(state.in_range, RESULTS.max_steps_reached, RESULTS.not_dominant)
         termination = RESULTS.where(state.converged, RESULTS.successful, termination)
         counts = Counts.of(steps=state.iterations, sweeps=state.iterations)
-        return certify(problem, blocks, state.value, state.x, termination, counts, rtol)
+        return certify(problem, state.value, state.x, termination, counts, rtol)

@@ -1,1 +1,1 @@
-"""The tensor representations, one in each file. Nothing here depends on a solver."""
+"""The tensor representations. Nothing here depends on a solver."""

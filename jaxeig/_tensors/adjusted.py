@@ -9,12 +9,12 @@ from .._linear.choice import Tags
 from .._linear.operators import Entries
 from .._numerics.graph import Blocks
 from .._numerics.pattern import Graph
+from .._numerics.types import Exponents, Vector
 from .._numerics.wide import Wide, safe_minimum
 from .._runtime.control import hidden
 from .._runtime.host import is_local
 from .arrays import input_roundings
-from .base import AbstractTensor, Exponents, Vector
-from .opaque import Opaque
+from .base import AbstractTensor
 from .solvable import Inspection, Rounding, Solvable
 
 
@@ -23,7 +23,7 @@ class AdjustedTensor(Solvable):
 
     Attributes:
         base: The tensor that is adjusted. Despite the annotation, it may be a user's own
-            `AbstractTensor` until the function `solvable` wraps that in `Opaque`.
+            `AbstractTensor` until `prepare` replaces that by an `Opaque`.
         scale: A nonnegative factor for each row, or `None` for no scaling.
         shift: What is added to the diagonal after scaling, or `None` for no shift.
     """
@@ -70,10 +70,6 @@ class AdjustedTensor(Solvable):
         entries = self.base.jacobian(x, blocks, leading - scale.exponent)
         entries = entries.scaled(scale.mantissa, jnp.ones_like(scale.mantissa))
         return entries._replace(links=entries.links.in_rows(scale.mantissa > 0))
-
-    def with_base(self, base: Solvable) -> Solvable:
-        """Return the same adjustment, applied to another base tensor."""
-        return AdjustedTensor(base, self.scale, self.shift)
 
     def inspect(self) -> Inspection:
         inspection = self.base.inspect()
@@ -129,15 +125,8 @@ def is_built_in(tensor: AbstractTensor) -> TypeGuard[Solvable]:
     return ours and isinstance(tensor, Solvable)
 
 
-def solvable(tensor: AbstractTensor) -> Solvable:
-    """Return the tensor as a `Solvable`. A user's own is wrapped in `Opaque`, even if adjusted."""
-    if type(tensor) is AdjustedTensor:
-        return AdjustedTensor(solvable(tensor.base), tensor.scale, tensor.shift)
-    return tensor if is_built_in(tensor) else Opaque(tensor)
-
-
 def base_of(tensor: AbstractTensor) -> AbstractTensor:
-    """Return the tensor inside any `AdjustedTensor` and `Opaque` wrappers."""
+    """Return the tensor inside any `AdjustedTensor` wrappers."""
     while isinstance(tensor, AdjustedTensor):
         tensor = tensor.base
-    return tensor.tensor if isinstance(tensor, Opaque) else tensor
+    return tensor

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._numerics.types import Vector
 from .._runtime.internals import Tracer
-from .._runtime.programs import is_eager
+from .._runtime.modes import array_library
 
 Numbers = ArrayLike | Sequence[Any]
 
@@ -106,9 +107,7 @@ def input_roundings(dtype: Any) -> int:
     return int(dtype == jax.dtypes.canonicalize_dtype(float) == np.float32)
 
 
-def per_node(
-    value: Any, dim: int, name: str, dtype: Any, check_range: bool = False
-) -> Float[Array, " n"]:
+def per_node(value: Any, dim: int, name: str, dtype: Any, check_range: bool = False) -> Vector:
     """Convert a scalar or a vector of length `dim` to a vector of that length and of `dtype`."""
     array = real_array(value, name, check_range)
     if array.shape not in ((), (dim,)):
@@ -116,10 +115,9 @@ def per_node(
             f"{name} must be a scalar or have length {dim}, one for each node, "
             f"but has shape {array.shape}."
         )
-    # NumPy broadcasts a concrete array, because XLA would compile a program for each length.
-    if is_eager(array):
-        return jax.device_put(np.broadcast_to(np.asarray(array, dtype), (dim,)))
-    return jnp.broadcast_to(array.astype(dtype), (dim,))
+    library = array_library(array)
+    vector = library.broadcast_to(library.asarray(array, dtype), (dim,))
+    return jax.device_put(vector) if library is np else vector
 
 
 def on_device(array: np.ndarray) -> Array:

@@ -7,10 +7,8 @@ import abc
 from typing import TYPE_CHECKING
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int
 
-Vector = Float[Array, " n"]
-Exponents = Int[Array, " n"]
+from .._numerics.types import Vector
 
 
 class AbstractTensor(eqx.Module):

@@ -1,54 +1,79 @@
 """Support for a user's own tensor, which provides only `diagonal` and `coupling`."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from .._linear.choice import Tags
 from .._numerics.graph import Blocks, node_numbers
 from .._numerics.pattern import Pattern
+from .._numerics.types import Exponents, Flag, Vector
 from .._numerics.wide import Wide, exponent_of, ldexp, safe_minimum, scale_entries
+from .._runtime.closures import Closure
 from .._runtime.control import anywhere, hidden
 from .._runtime.host import is_local
+from .._runtime.programs import jit
 from .arrays import input_roundings
-from .base import AbstractTensor, Exponents, Vector
+from .base import AbstractTensor
 from .solvable import Inspection, Rounding, Solvable
+
+# pyright: reportIncompatibleMethodOverride=false
 
 
 class Opaque(Solvable):
-    """A wrapper that implements `Solvable` for a user's own `tensor`.
+    """A tensor that can only be applied to a vector. It no longer refers to the user's class.
 
-    Because it is wrapped, the user's class need not avoid the names that `Solvable` defines.
+    Attributes:
+        diagonal_entries: The diagonal, which is evaluated once.
+        product: The coupling, as it was traced.
     """
 
-    tensor: AbstractTensor
+    diagonal_entries: Vector
+    product: Closure
+    order: int = eqx.field(static=True)
+    _symmetric: bool = eqx.field(static=True)
+    _roundings: int = eqx.field(static=True)
 
-    @property
-    def order(self) -> int:
-        return self.tensor.order
+    @staticmethod
+    def of(tensor: AbstractTensor) -> "Opaque":
+        """Take a user's own tensor as it is now, and check what its methods return."""
+        diagonal = _evaluated(Closure.of_method(lambda t: jnp.asarray(t.diagonal()), tensor))
+        if not jnp.issubdtype(diagonal.dtype, jnp.floating):
+            raise ValueError(f"diagonal must return floats, not {diagonal.dtype}.")
+        x = jax.ShapeDtypeStruct((tensor.dim,), diagonal.dtype)
+        product = Closure.of_method(lambda tensor, x: tensor.coupling(x), tensor, x)
+        for name, output in {"diagonal": diagonal, "coupling": product.shapes()}.items():
+            if (output.shape, output.dtype) != (x.shape, x.dtype):
+                raise ValueError(
+                    f"{name} must return {tensor.dim} values of dtype {x.dtype}, "
+                    f"not {output.dtype} of shape {output.shape}."
+                )
+        facts = int(tensor.order), bool(tensor.symmetric), int(tensor.roundings)
+        return Opaque(diagonal.astype(x.dtype), product, *facts)
 
     @property
     def dim(self) -> int:
-        return self.tensor.dim
-
-    @property
-    def symmetric(self) -> bool:
-        return self.tensor.symmetric
-
-    @property
-    def roundings(self) -> int:
-        return self.tensor.roundings
+        return len(self.diagonal_entries)
 
     @property
     def dtype(self) -> jnp.dtype:
-        return jax.eval_shape(lambda: self.diagonal()).dtype
+        return self.diagonal_entries.dtype
+
+    @property
+    def symmetric(self) -> bool:
+        return self._symmetric
+
+    @property
+    def roundings(self) -> int:
+        return self._roundings
 
     def diagonal(self) -> Vector:
-        return hidden(self.tensor.diagonal())
+        return hidden(self.diagonal_entries)
 
     def coupling(self, x: Vector) -> Vector:
-        return self.tensor.coupling(x)
+        return self.product(x)
 
     def tags(self) -> Tags:
         return Tags(self.dim, local=is_local(self), opaque=True)
@@ -104,7 +129,12 @@ class Opaque(Solvable):
         return lax.cond(anywhere(~blocks.is_single()), each_block, lambda: self.coupling(x))
 
 
-def underflowed(tensor: Solvable, x: Wide, ratios: Wide, blocks: Blocks) -> Bool[Array, ""]:
+@jit
+def _evaluated(closure: Closure) -> Vector:
+    return closure()
+
+
+def underflowed(tensor: Solvable, x: Wide, ratios: Wide, blocks: Blocks) -> Flag:
     """Whether underflow may have removed terms from the ratios at x.
 
     This can happen only for a user's own tensor, whose coupling is evaluated in ordinary floats.

@@ -6,57 +6,28 @@ values, so where possible it also uses them to find the irreducible blocks on th
 """
 
 import math
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
-import jax
 import numpy as np
-from jaxtyping import Array, Bool
 
 from .._numerics import searches
-from .._numerics.graph import Blocks, Mask
+from .._numerics.graph import Blocks
 from .._numerics.links import Links
-from .._solution import Counts
+from .._numerics.types import Flag, Mask
 from .adjusted import AdjustedTensor
-from .dense import DenseTensor
-from .edges import Labels
-from .grouped import GroupedTensor, worth_grouping
-from .hypergraph import Hypergraph
-from .labelled import LabelledMatrix
-from .mixed import MixedEdges
-from .opaque import Opaque
+from .hypergraph.mixed import MixedEdges
+from .hypergraph.tensor import Hypergraph
+from .hypergraph.uniform import UniformEdges
+from .labels import Labels
 from .solvable import Inspection, Rounding, Solvable
-from .sparse import SparseTensor
-from .traced import TracedTensor
-from .uniform import UniformEdges
+from .sparse.tensor import SparseTensor
 
 T = TypeVar("T")
 
 
-class _SizeRange(NamedTuple):
-    """The range in which each standard size is four times the one before.
-
-    Attributes:
-        smallest: The smallest standard size.
-        coarse_limit: The end of the range. Larger standard sizes grow by a factor of 2**(1/4).
-    """
-
-    smallest: int
-    coarse_limit: int
-
-
-class _StandardSizes(NamedTuple):
-    """The sizes to which a network is padded.
-
-    Attributes:
-        nodes: The range for the number of nodes, and for the number of loops.
-        terms: The range for the number of entries or edges.
-    """
-
-    nodes: _SizeRange = _SizeRange(smallest=2**7, coarse_limit=2**11)
-    terms: _SizeRange = _SizeRange(smallest=2**11, coarse_limit=2**15)
-
-
-_SIZES = _StandardSizes()
+# The smallest standard size, and the size up to which each is four times the one before. Larger
+# ones grow by a factor of 2**(1/4). Loops count as nodes, and entries and edges as terms.
+_NODE_SIZES, _TERM_SIZES = (2**7, 2**11), (2**11, 2**15)
 
 
 class PaddedTensor(AdjustedTensor):
@@ -72,17 +43,13 @@ class PaddedTensor(AdjustedTensor):
 
     present: Mask
     blocks: Blocks
-    blocks_known: Bool[Array, ""]
-
-    def with_base(self, base: Solvable) -> Solvable:
-        return _replace_fields(self, base=base)
+    blocks_known: Flag
 
     def inspect(self) -> Inspection:
-        known = self.blocks_known
-        if isinstance(self.base, GroupedTensor):
-            known = self.base._quickly_proved_connected(self.present)
         inspection = self.base.inspect()
-        return inspection._replace(blocks=self.blocks, may_split=~known, present=self.present)
+        return inspection._replace(
+            blocks=self.blocks, may_split=~self.blocks_known, present=self.present
+        )
 
     def rounding(self) -> Rounding:
         return self.base.rounding()
@@ -103,21 +70,6 @@ def padded(tensor: Solvable) -> Solvable:
     return _padded_hypergraph(tensor) if type(tensor) is Hypergraph else tensor
 
 
-def snapshot(tensor: Solvable) -> Solvable:
-    """Return the tensor as a compiled program takes it: without labels or any of a user's code.
-
-    Labels are static fields, so each set of labels would otherwise need its own program. They are
-    removed, or replaced by 0 to n - 1. A user's own tensor is traced as it is now.
-    """
-    if type(tensor) is AdjustedTensor:
-        return AdjustedTensor(snapshot(tensor.base), tensor.scale, tensor.shift)
-    if type(tensor) is Opaque and not type(tensor.tensor).__module__.startswith("jaxeig."):
-        return Opaque(TracedTensor.of(tensor.tensor))
-    if type(tensor) is Hypergraph:
-        return _replace_fields(tensor, _labels=Labels(range(tensor.dim)))
-    return DenseTensor(tensor.entries) if type(tensor) is LabelledMatrix else tensor
-
-
 def pad_last_axis(array: Any, length: int, value: Any = 0) -> Any:
     """Pad the last axis with `value` to this length. If `array` is `None`, so is the result."""
     if array is None or array.shape[-1] == length:
@@ -127,32 +79,14 @@ def pad_last_axis(array: Any, length: int, value: Any = 0) -> Any:
     return longer
 
 
-def without_padding(output: T, tensor: Solvable) -> T:
-    """Remove the padding from every vector in a solver's output. `tensor` is the unpadded tensor.
-
-    `Counts` are left alone, because their array is not indexed by node.
-    """
-
-    def cut(leaf: Any) -> Any:
-        whole = leaf.ndim == 0 or len(leaf) == tensor.dim
-        return leaf if whole else jax.device_put(np.asarray(leaf)[: tensor.dim])
-
-    def is_counts(node: Any) -> bool:
-        return isinstance(node, Counts)
-
-    return jax.tree.map(
-        lambda node: node if is_counts(node) else cut(node), output, is_leaf=is_counts
-    )
-
-
 def _standard_size(size: int, smallest: int, coarse_limit: int) -> int:
-    """Round `size` up to a standard size. `_SizeRange` describes the other arguments."""
+    """Round `size` up to a standard size."""
     log2_ratio = 2 if size <= coarse_limit else 1 / 4
     steps = math.ceil(math.log2(max(size / smallest, 1)) / log2_ratio)
     return max(math.ceil(smallest * 2 ** (log2_ratio * steps)), size)
 
 
-def _replace_fields(module: T, **fields: Any) -> T:
+def replace_fields(module: T, **fields: Any) -> T:
     """Copy a module with these fields replaced, static ones included, bypassing `__init__`."""
     # Equinox treats a module from `copy.copy` as still being initialised, and never frees it.
     copy = object.__new__(type(module))
@@ -176,40 +110,37 @@ def _padded_entries(tensor: SparseTensor) -> Solvable:
     indices, values = np.asarray(tensor.indices), np.asarray(tensor.values)
     if indices.size and not (indices.min() >= 0 and indices.max() < tensor.dim):
         return tensor  # the solver will report the invalid index
-    n, count = _standard_size(tensor.dim, *_SIZES.nodes), _standard_size(len(values), *_SIZES.terms)
+    n, count = _standard_size(tensor.dim, *_NODE_SIZES), _standard_size(len(values), *_TERM_SIZES)
     # The added entries are zeros on the diagonal of the last row, so sorted rows stay sorted.
     filler = np.full((count - len(values), tensor.order), n - 1, np.int32)
-    base = _replace_fields(
+    base = replace_fields(
         tensor, indices=np.r_[indices, filler], values=pad_last_axis(values, count), dim=n
     )
-    if worth_grouping(base):
-        # Skip the search on the host. If the tensor is well mixed, the quick search in
-        # `PaddedTensor.inspect` will prove that it is irreducible.
-        return _wrap_padded(base, np.zeros(tensor.dim), False)
     positive_indices: Any = indices[_is_positive(values)].T
-    labels = searches.blocks(Links(positive_indices[0], positive_indices[1:]), tensor.dim)
-    return _wrap_padded(base, labels, True)
+    labels = searches.components(Links(positive_indices[0], positive_indices[1:]), tensor.dim)
+    # Above order 2, dropping the terms that join two components may split one further.
+    return _wrap_padded(base, labels, tensor.order == 2 or not labels.any())
 
 
 def _padded_hypergraph(graph: Hypergraph) -> PaddedTensor:
     weights, loops = np.asarray(graph.weights), np.asarray(graph._loops)
     # At least one weight of zero is appended. Added loops and uniform edges refer to the first one.
     zero_weight_id = len(weights)
-    n = _standard_size(graph.dim, *_SIZES.nodes)
-    count = _standard_size(zero_weight_id + 1, *_SIZES.terms)
-    loop_count = max(n, _standard_size(loops.shape[1], *_SIZES.nodes))
+    n = _standard_size(graph.dim, *_NODE_SIZES)
+    count = _standard_size(zero_weight_id + 1, *_TERM_SIZES)
+    loop_count = max(n, _standard_size(loops.shape[1], *_NODE_SIZES))
     if isinstance(graph._edges, UniformEdges):
         # `np.resize` fills the added edges with cyclic copies of the existing ones.
         places = tuple(np.resize(np.asarray(nodes), count) for nodes in graph._edges.places)
-        edges = _replace_fields(
+        edges = replace_fields(
             graph._edges, places=places, ids=pad_last_axis(graph._edges.ids, count, zero_weight_id)
         )
     else:
         edges = _padded_lanes(graph._edges, count)
-    base = _replace_fields(
+    base = replace_fields(
         graph,
         weights=pad_last_axis(weights, count),
-        _edges=_replace_fields(edges, counts=pad_last_axis(edges.counts, n)),
+        _edges=replace_fields(edges, counts=pad_last_axis(edges.counts, n)),
         _loops=np.stack(
             [
                 pad_last_axis(loops[0], loop_count),
@@ -229,10 +160,10 @@ def _padded_lanes(edges: MixedEdges, weight_count: int) -> MixedEdges:
     """Pad mixed edges with lanes and weights that belong to no real edge, and so add no terms."""
     (length, lanes), dummy_edge = edges.rows.shape, len(edges.sizes) - 1
     # A lane costs as much as length² terms, so the standard sizes are divided by that.
-    lanes = _standard_size(lanes, *(max(terms // length**2, 1) for terms in _SIZES.terms))
+    lanes = _standard_size(lanes, *(max(terms // length**2, 1) for terms in _TERM_SIZES))
     # Unused weights must point to the last edge, which is how `_is_coupling` recognises them.
     merged, last = np.asarray(edges.merged), weight_count - 1
-    return _replace_fields(
+    return replace_fields(
         edges,
         rows=pad_last_axis(edges.rows, lanes),
         owners=pad_last_axis(edges.owners, lanes, dummy_edge),

@@ -9,14 +9,14 @@ import abc
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
 from .._linear.choice import Tags
 from .._linear.operators import Entries
-from .._numerics.graph import Blocks, Mask
+from .._numerics.graph import Blocks
 from .._numerics.pattern import Graph
+from .._numerics.types import Exponents, Flag, Mask, Vector
 from .._numerics.wide import Wide
-from .base import AbstractTensor, Exponents, Vector
+from .base import AbstractTensor
 
 
 class Inspection(NamedTuple):
@@ -32,12 +32,12 @@ class Inspection(NamedTuple):
         present: A mask of the nodes that are not padding, or `None` if there is no padding.
     """
 
-    finite: Bool[Array, ""]
-    nonnegative: Bool[Array, ""]
+    finite: Flag
+    nonnegative: Flag
     blocks: Blocks
-    may_split: Bool[Array, ""]
+    may_split: Flag
     row_sums: Vector
-    in_range: Bool[Array, ""] | bool = True
+    in_range: Flag | bool = True
     present: Mask | None = None
 
 

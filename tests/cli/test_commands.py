@@ -10,7 +10,8 @@ import pytest
 from helpers import slow
 from support import problems
 
-from jaxeig._cli import commands, main
+from jaxeig._cli import commands
+from jaxeig._cli.main import main
 from jaxeig._io.write import Listing, write_report
 
 

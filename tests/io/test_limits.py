@@ -19,7 +19,7 @@ import scipy.io
 import scipy.sparse
 
 import jaxeig
-from jaxeig._io.matlab import read_variables
+from jaxeig._io.formats.matlab import read_variables
 
 
 def workbook(rows, change=lambda name, data: data, **cells):

@@ -8,7 +8,7 @@ import pytest
 from support import problems
 
 import jaxeig
-from jaxeig._cli import main
+from jaxeig._cli.main import main
 
 
 @pytest.mark.parametrize(

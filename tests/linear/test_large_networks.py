@@ -18,7 +18,7 @@ from jaxeig import Homotopy, Hypergraph, SparseTensor, dominant_eigenpair, domin
 from jaxeig._linear.dense import DenseLU
 from jaxeig._linear.host import core, factors, fill, solves, system
 from jaxeig._linear.host.solves import solve_pinned
-from jaxeig._linear.host.system import Extent, Plan
+from jaxeig._linear.host.system import Extent, FactorPlan
 from jaxeig._linear.host.tuning import TUNING
 from jaxeig._linear.krylov import Krylov
 from jaxeig._linear.operators import Entries
@@ -155,7 +155,7 @@ def test_iteration_alone_solves_a_nearly_singular_system(leak, monkeypatch):
     rates = 10 ** np.random.default_rng(0).random(len(indices))
     links = Links(indices[:, 0].astype(np.int32), indices[:, 1:].T.astype(np.int32))
     matrix = Entries(links, rates[None], np.bincount(indices[:, 0], rates) + leak)
-    plan = Plan(np.arange(n), Extent.STRONG)
+    plan = FactorPlan(np.arange(n), Extent.STRONG)
     solution, converged = solve_pinned(matrix, np.ones(n, bool), plan, np.ones(n), True, False)
     assert converged
     np.testing.assert_allclose(solution.sum(), n / leak, rtol=1e-13 / leak)
@@ -167,7 +167,7 @@ def test_the_host_takes_any_right_hand_side(size, fills):
     indices, values, n = seeded(networks.well_mixed)
     links = Links(indices[:, 0].astype(np.int32), indices[:, 1:].T.astype(np.int32))
     matrix = Entries(links, values[None], 2 * np.bincount(indices[:, 0], values))
-    plan, rhs = Plan(np.arange(n), Extent.UNDECIDED), size * matrix.diagonal / 32
+    plan, rhs = FactorPlan(np.arange(n), Extent.UNDECIDED), size * matrix.diagonal / 32
     with np.errstate(all="ignore"):
         solution, converged = solve_pinned(matrix, np.ones(n, bool), plan, rhs, False, False)
     np.testing.assert_allclose(solution, size / 16 if size < np.inf else np.nan, rtol=1e-11)

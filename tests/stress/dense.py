@@ -15,6 +15,7 @@ PRECISIONS = {"float64": (np.float64, 2 / 3), "float32": (np.float32, 1 / 3)}
 # Each solver, the share of the tensors that it gets, and the width it promises in float64.
 SOLVERS = {
     "Homotopy": (jaxeig.Homotopy(), 1, 1e-11),
+    "Homotopy(whole_steps=0)": (jaxeig.Homotopy(whole_steps=0), 0.2, 1e-11),
     "ClassicHomotopy": (jaxeig.ClassicHomotopy(max_steps=1000), 0.03, 1e-4),
     "PowerIteration": (jaxeig.PowerIteration(), 0.03, 1e-11),
 }
@@ -28,7 +29,8 @@ def run(name, precision, order, n, total, seed):
         pair = jaxeig.dominant_eigenpair(tensor, solver, throw=False)
         return pair.value, pair
 
-    solve = jax.jit(jax.grad(value, has_aux=True) if name == "Homotopy" else value)
+    certain = isinstance(solver, jaxeig.Homotopy)  # it should never fail
+    solve = jax.jit(jax.grad(value, has_aux=True) if certain else value)
     rng, counts = np.random.default_rng([seed, order, n]), Counter()
     for _ in range(int(np.ceil(total * share * part / len(SHAPES)))):
         tensor, kind = generators.random_tensor(rng, order, n, dtype)
@@ -37,12 +39,13 @@ def run(name, precision, order, n, total, seed):
         numbers = float(pair.value), pair.vector, float(pair.lower), float(pair.upper)
         with np.errstate(all="ignore"):
             verdict = reference.check(tensor, *numbers, successful, rtol)
-            if name == "Homotopy" and successful:
+            if certain and successful:
                 fault = gradients.fault(tensor, *numbers[:2], gradient, rtol)
                 verdict = f"wrong: {fault}" if fault else verdict
-        if verdict.startswith("wrong") or (name == "Homotopy" and verdict != "right"):
+        if verdict.startswith("wrong") or (certain and verdict != "right"):
             print(f"{name}, {precision}, ({order}, {n}), {kind}: {verdict}", file=sys.stderr)
         counts[verdict.split(":")[0]] += 1
+        counts["tracked"] += int(pair.stats["newton_steps"] > 0)
     return {(f"`{name}`", precision): counts}
 
 

@@ -10,10 +10,8 @@ import numpy as np
 from support import audit, networks
 
 import jaxeig
-from jaxeig._blocks import partition
-from jaxeig._checks import set_up_problem
-from jaxeig._solve import find_answer
-from jaxeig._solvers.homotopy.passes import solve_every_block
+from jaxeig._eigen.core import find_answer
+from jaxeig._solvers.base import Goal
 
 COUNT = 2000  # in float64, and a quarter as many in float32
 # Each order and number of nodes, and its share of the tensors.
@@ -51,9 +49,7 @@ def solve(tensor):
 
 @eqx.filter_jit
 def _every_block(tensor, solver):
-    problem, inspection, _ = set_up_problem(tensor, None)
-    blocks = partition(tensor, inspection)
-    return solve_every_block(problem, blocks, solver._settings(tensor)).x
+    return find_answer(tensor, solver, None, Goal(every_block=True)).x
 
 
 @jax.jit
@@ -70,12 +66,14 @@ def hints(tensor, vector):
 
 
 def verdict(network, rtol):
+    """Return the verdict, and whether the solver took any Newton steps."""
     tensor = padded(network)
     gradient, pair = jax.device_get(solve(tensor))
     found = SimpleNamespace(**vars(pair), successful=not jaxeig.RESULTS[pair.result])
     with np.errstate(all="ignore"):
         gradient = gradient[: len(network.values)]
-        return audit.check(network, found, gradient, hints(tensor, pair.vector), rtol)
+        checked = audit.check(network, found, gradient, hints(tensor, pair.vector), rtol)
+    return checked, pair.stats["newton_steps"] > 0
 
 
 def run(dtype, order, n, count, seed):
@@ -84,10 +82,11 @@ def run(dtype, order, n, count, seed):
         network, kind = networks.hard_network(
             np.random.default_rng([seed, order, n, k]), order, n, dtype
         )
-        found = verdict(network, 1e-11 if dtype == np.float64 else 1e-3)
+        found, tracked = verdict(network, 1e-11 if dtype == np.float64 else 1e-3)
         if found != "right":
             print(f"{dtype.__name__}, ({order}, {n}), number {k}, {kind}: {found}", file=sys.stderr)
         counts[found.split(":")[0]] += 1
+        counts["tracked"] += int(tracked)
     return {("`Homotopy`, large sparse", dtype.__name__): counts}
 
 

@@ -73,7 +73,7 @@ class Factors:
         return solution
 
 
-class Pattern:
+class Sparsity:
     """The analysis of a matrix's sparsity pattern: two orders of elimination, and their costs.
 
     One order treats the whole matrix as an undirected graph. The other takes its strongly connected

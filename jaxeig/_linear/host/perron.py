@@ -24,7 +24,7 @@ from ..base import diagonal_shift
 from .inverse import FLOOR, PEAK, inverse_iteration
 from .paths import strongest_paths
 from .solves import solve_each
-from .system import AnyFactors, HostBlocks, Inverse, Plan, System
+from .system import AnyFactors, FactorPlan, HostBlocks, Inverse, SparseSystem
 from .tuning import TUNING
 
 _LOG_RANGE = np.log(PEAK) - np.log(FLOOR)  # the range of log z that one factorisation resolves
@@ -64,12 +64,12 @@ def perron(
     mass: np.ndarray,
     free: np.ndarray,
     blocks: Any,
-    plan: Plan,
+    plan: FactorPlan,
     *,
     tolerance: float,
     is_matrix: bool,
     always_factorise: bool,
-) -> tuple[Perron, Plan]:
+) -> tuple[Perron, FactorPlan]:
     """Solve the eigenproblem on each block, and return the plan for the next matrix too.
 
     `matrix` holds M as `Entries`, `row_scale` is ρ, and `mass` is the diagonal of B. `is_matrix`
@@ -83,7 +83,7 @@ def perron(
     )
     if not free.any():
         return declined, plan
-    system = System(matrix, free, plan, always_factorise)
+    system = SparseSystem(matrix, free, plan, always_factorise)
     row_scale, mass = (array.take(system.nodes).astype(float) for array in (row_scale, mass))
     # Form I - ρ P as ρ M + (1 - ρ) I. In an eigenproblem a negative 1 - ρ is replaced by 0, so that
     # the result is certain to be an M-matrix.
@@ -124,7 +124,7 @@ def perron(
     return Perron(*z, system.scatter(pair.eigenvalue), pair.outcome), system.plan()
 
 
-def _with_tail(system: System, pair: _Eigenpair, exact_range: float) -> _Eigenpair:
+def _with_tail(system: SparseSystem, pair: _Eigenpair, exact_range: float) -> _Eigenpair:
     """Attach an estimate of the components below the floor, if there are any.
 
     If log z ends within `exact_range` of the floor, ask for another step instead, since a few more
@@ -138,7 +138,7 @@ def _with_tail(system: System, pair: _Eigenpair, exact_range: float) -> _Eigenpa
     return pair._replace(outcome=Outcome.FINISHED, log_tail=log_tail)
 
 
-def _by_linear_solve(system: System, factors: AnyFactors | None) -> _Eigenpair:
+def _by_linear_solve(system: SparseSystem, factors: AnyFactors | None) -> _Eigenpair:
     """Solve the case B = 0, whose right-hand side comes from the links to the fixed nodes.
 
     Without factors, or if they give no finite nonnegative solution, z is only estimated.
@@ -152,7 +152,7 @@ def _by_linear_solve(system: System, factors: AnyFactors | None) -> _Eigenpair:
     return _with_tail(system, _Eigenpair(estimate, FLOOR, 0, Outcome.FINISHED), 0)
 
 
-def _solve_iteratively(system: System, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+def _solve_iteratively(system: SparseSystem, rhs: np.ndarray, transpose: bool) -> np.ndarray:
     """A solve without complete factors, which raises ArithmeticError if it fails.
 
     It resolves a smaller range than a direct solve, so a constant is added that covers the
@@ -165,7 +165,7 @@ def _solve_iteratively(system: System, rhs: np.ndarray, transpose: bool) -> np.n
 
 
 def _by_inverse(
-    system: System,
+    system: SparseSystem,
     solve: Inverse,
     max_solves: int,
     mass: np.ndarray,
@@ -190,7 +190,7 @@ def _by_inverse(
     return _with_tail(system, pair, exact_range) if resolved else pair
 
 
-def _floor(system: System, z: np.ndarray, tolerance: float) -> float:
+def _floor(system: SparseSystem, z: np.ndarray, tolerance: float) -> float:
     """The level below which z may have lost contributions to underflow.
 
     An entry of the factors that joins two distant nodes can underflow sooner than z does. The
@@ -203,7 +203,7 @@ def _floor(system: System, z: np.ndarray, tolerance: float) -> float:
 
 
 def _by_arnoldi(
-    system: System, mass: np.ndarray, labels: np.ndarray, tolerance: float, is_matrix: bool
+    system: SparseSystem, mass: np.ndarray, labels: np.ndarray, tolerance: float, is_matrix: bool
 ) -> _Eigenpair | None:
     """Find 1 - σ with ARPACK, as the rightmost eigenvalue of I - B⁻¹ (I - ρ P).
 

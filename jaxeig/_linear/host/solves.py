@@ -1,7 +1,7 @@
 """The host's side of the two solves of `AbstractLinearSolver`.
 
 Each is direct if the matrix is factorised completely, and otherwise a preconditioned iteration.
-`System.solve` makes that choice.
+`SparseSystem.solve` makes that choice.
 """
 
 import functools
@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, gcrotmk
 
 from ..base import diagonal_shift
 from .paths import strongest_paths
-from .system import HostBlocks, Inverse, Plan, System
+from .system import FactorPlan, HostBlocks, Inverse, SparseSystem
 from .tuning import TUNING
 
 Map = Callable[[np.ndarray], np.ndarray]
@@ -26,15 +26,15 @@ def solve_bordered(
     free: np.ndarray,
     border: Any,
     rtol: Any,
-    plan: Plan,
+    plan: FactorPlan,
     rhs: np.ndarray,
     *,
     always_factorise: bool,
-) -> tuple[tuple[np.ndarray, np.ndarray, bool, np.ndarray], Plan]:
+) -> tuple[tuple[np.ndarray, np.ndarray, bool, np.ndarray], FactorPlan]:
     """Solve the system of a `Border`. Returns the fields of `SolvedBordered`, and the next plan."""
     if not free.any():
         return (0 * rhs, 0 * rhs, True, np.ones_like(rhs)), plan
-    system = System(matrix, free, plan, always_factorise)
+    system = SparseSystem(matrix, free, plan, always_factorise)
     system.shift(diagonal_shift(rhs.dtype) * system.given_diagonal)
     labels, column, weights = (
         array.take(system.nodes) for array in (border.blocks.labels, border.column, border.weights)
@@ -61,7 +61,7 @@ def solve_bordered(
 def solve_pinned(
     matrix: Any,
     free: np.ndarray,
-    plan: Plan,
+    plan: FactorPlan,
     rhs: np.ndarray,
     transpose: bool,
     always_factorise: bool,
@@ -73,7 +73,7 @@ def solve_pinned(
     """
     solution, converged = rhs.astype(float), True
     if free.any():
-        system = System(matrix, free, plan, always_factorise)
+        system = SparseSystem(matrix, free, plan, always_factorise)
         system.shift(
             _ROUNDING * np.where(system.diagonal > 0, system.diagonal, system.given_diagonal)
         )
@@ -86,7 +86,7 @@ def solve_pinned(
     return solution, np.full(rhs.shape[:-1], converged)
 
 
-def solve_each(system: System, rhs: np.ndarray, transpose: bool) -> tuple[np.ndarray, bool]:
+def solve_each(system: SparseSystem, rhs: np.ndarray, transpose: bool) -> tuple[np.ndarray, bool]:
     """Solve for each row of `rhs`, accurately in each component, and say whether all converged."""
 
     def attempt(inverse: Inverse, max_products: int) -> tuple[np.ndarray, bool]:
@@ -107,7 +107,7 @@ def solve_each(system: System, rhs: np.ndarray, transpose: bool) -> tuple[np.nda
 
 
 def _solve_componentwise(
-    system: System, inverse: Inverse, rhs: np.ndarray, transpose: bool, max_products: int
+    system: SparseSystem, inverse: Inverse, rhs: np.ndarray, transpose: bool, max_products: int
 ) -> tuple[np.ndarray, bool]:
     """Iterate until the componentwise backward error is small. `rhs` has a maximum norm of 1.
 

@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import dijkstra
 from ..._numerics.searches import rows_of
 from ..base import diagonal_shift
 from .core import CoreFactors
-from .factors import Factors, Pattern, keep_entries
+from .factors import Factors, Sparsity, keep_entries
 from .tuning import TUNING
 
 T = TypeVar("T")
@@ -36,7 +36,7 @@ class Extent(enum.IntEnum):
     CORE = 4  # all of it, with a dense core that LAPACK factorises
 
 
-class Plan(NamedTuple):
+class FactorPlan(NamedTuple):
     """What one solve has decided, for later matrices with the same pattern."""
 
     order: Any  # a permutation of all nodes: the order of elimination if the extent is COMPLETE
@@ -69,7 +69,7 @@ class HostBlocks:
         return self._reduce(np.minimum, np.inf, x)
 
 
-class System:
+class SparseSystem:
     """The principal submatrix of some `Entries` on the free nodes, in the plan's order.
 
     Where a row sums to zero up to rounding, its diagonal entry is recomputed as the sum of its
@@ -84,7 +84,9 @@ class System:
         fixed_sums: For each row, the sum of its links to the nodes that are not free.
     """
 
-    def __init__(self, matrix: Any, free: np.ndarray, plan: Plan, always_factorise: bool) -> None:
+    def __init__(
+        self, matrix: Any, free: np.ndarray, plan: FactorPlan, always_factorise: bool
+    ) -> None:
         self.nodes = plan.order[free.take(plan.order)]
         self._plan, self._extent = plan, Extent(int(plan.extent))
         self._always_factorise = always_factorise
@@ -134,13 +136,13 @@ class System:
         vector[self.nodes] = values
         return vector
 
-    def plan(self) -> Plan:
+    def plan(self) -> FactorPlan:
         """The plan for the next matrix, with the order of elimination if one was just found."""
         order = self._plan.order
         if isinstance(self._factors, Factors) and self._plan.extent != Extent.COMPLETE:
             fixed = np.flatnonzero(self.scatter(0, fill=1))
             order = np.append(self.nodes.take(self._factors.order()), fixed)
-        return Plan(order, self._extent)
+        return FactorPlan(order, self._extent)
 
     def is_stiff(self) -> bool:
         """Whether the strong links are in use, usually since the diagonal was not good enough."""
@@ -189,8 +191,8 @@ class System:
         return attempt(factors.solve, 0) if factors else (result, converged)
 
     @functools.cached_property
-    def _pattern(self) -> Pattern:
-        return Pattern(self.matrix)
+    def _pattern(self) -> Sparsity:
+        return Sparsity(self.matrix)
 
     def _depth(self) -> float:
         """The greatest distance in links from the node whose row has the most entries."""
@@ -237,7 +239,7 @@ class System:
         for threshold in TUNING.strong_thresholds:
             strong = always | (shares >= threshold)
             if strong.sum() < count:  # otherwise these are the same entries as last time
-                count, pattern = strong.sum(), Pattern(keep_entries(self.matrix, strong))
+                count, pattern = strong.sum(), Sparsity(keep_entries(self.matrix, strong))
                 work = TUNING.work_per_level * TUNING.min_depth * self.matrix.nnz
                 if factors := self._if_memory_allows(functools.partial(pattern.factorise, work)):
                     return factors.solve

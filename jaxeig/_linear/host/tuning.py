@@ -119,7 +119,7 @@ class HostTuning:
     # The systems of allocation (`saddle`).
 
     saddle_max_cycles: int = 100
-    """The greatest value of `saddle.Plan.cycles`, the budget of GMRES."""
+    """The greatest value of `SaddlePlan.cycles`, the budget of GMRES."""
     saddle_work_per_product: int = 450
     """The work of one iteration of GMRES, for each entry of the network's matrix."""
 

@@ -3,39 +3,30 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
 
-from ..._bracket import Ratios
 from ..._linear.choice import Method
-from ..._numerics.graph import Mask
 from ..._numerics.sweeps import Rows
+from ..._numerics.types import Mask, Scalar, Vector
 from ..._runtime.reductions import greatest
-from ..._tensors.base import Vector
-from ..base import Problem
+from ..base import Goal, Problem, Stopping
+from ..bracket import Ratios
 from .equations import System
 from .parameters import PARAMETERS
 
 
 class Settings(NamedTuple):
-    """The options of a solve, with the defaults for its dtype filled in."""
+    """The options of `Homotopy`, and what the caller needs."""
 
-    rtol: float  # the widest bracket that counts as success
-    stopping_rtol: float  # the relative difference between the rows at which the iteration stops
+    stopping: Stopping
+    max_sweeps: int  # the limit on the power iteration that gives the start vector
     whole_steps: int
-    max_steps: int
     linear_solver: Method
-    # Whether to solve every block, even one whose eigenvalue is known to be below another's.
-    every_block: bool = False
-    # If the eigenvalue is below this, the solve may stop as soon as its upper bound is too.
-    negligible: Float[Array, ""] | None = None
-    # Whether to extend x from the dominant block to the nodes that depend on it.
-    needs_vector: Bool[Array, ""] | bool = True
-    keeps_quotients: bool = False  # whether to fill in `Answer.quotients` in a traced solve too
+    goal: Goal
 
 
 def row_equations(problem: Problem, system: System, settings: Settings) -> Rows:
     """The system and its stopping criteria, in the form that the power iteration takes."""
-    negligible = settings.negligible
+    negligible = settings.goal.negligible
     if negligible is not None:
         negligible = jnp.where(system.value_unknown, negligible, -jnp.inf) - problem.diagonal
     tolerance, underflow = problem.tolerance, problem.rounding.underflow
@@ -53,19 +44,17 @@ def quotient_bounds(problem: Problem, ratios: Ratios) -> tuple[Vector, Vector]:
     return ratios.value - gap - margin, ratios.value - gap + margin
 
 
-def drop_threshold(
-    problem: Problem, settings: Settings, best_lower: Float[Array, ""]
-) -> Float[Array, ""]:
+def drop_threshold(problem: Problem, settings: Settings, best_lower: Scalar) -> Scalar:
     """The threshold for dropping a block, given the greatest lower bound of any block.
 
     A block is dropped if its upper bound is below the result. As in `quotient_bounds`, all of these
     are measured from the greatest diagonal entry.
     """
-    if settings.every_block:
+    if settings.goal.every_block:
         return jnp.full_like(best_lower, -jnp.inf)
-    if settings.negligible is None:
+    if settings.goal.negligible is None:
         return best_lower
-    return jnp.maximum(best_lower, settings.negligible - problem.max_diagonal)
+    return jnp.maximum(best_lower, settings.goal.negligible - problem.max_diagonal)
 
 
 def finished_blocks(

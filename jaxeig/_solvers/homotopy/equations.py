@@ -20,11 +20,11 @@ the shifted value, since it is the eigenvalue after the diagonal has been shifte
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from ..._numerics.graph import Blocks, Mask
+from ..._numerics.graph import Blocks
+from ..._numerics.types import Count, Flag, Mask, Vector
 from ..._numerics.wide import Wide, ldexp
-from ..._tensors.base import Vector
 from ..._tensors.solvable import Solvable
 
 # t is a whole number, so that 1 - τ is an exact power of two. This value of t represents τ = 1.
@@ -52,7 +52,7 @@ class System(NamedTuple):
     blocks: Blocks
     gap: Vector  # the block's greatest diagonal entry minus the node's, or λ - d if λ is given
     free: Mask  # the nodes whose component is unknown
-    value_unknown: Bool[Array, ""]  # if false, λ is given and the fixed nodes set the scale of x
+    value_unknown: Flag  # if false, λ is given and the fixed nodes set the scale of x
 
     def excess(self, point: Point) -> Wide:
         """λ - d, computed as a sum of nonnegative terms so that nothing cancels."""
@@ -86,7 +86,7 @@ class Evaluation(NamedTuple):
 
 
 def homotopy(
-    system: System, start: Point, point: Point, t: Int[Array, ""], offset: Float[Array, " n+2"]
+    system: System, start: Point, point: Point, t: Count, offset: Float[Array, " n+2"]
 ) -> tuple[Vector, Evaluation]:
     """Evaluate H / (m - 1) at a perturbed point, so that it can be differentiated in `offset`.
 
@@ -101,7 +101,7 @@ def homotopy_rows(
     system: System,
     start: Point,
     point: Point,
-    t: Int[Array, ""],
+    t: Count,
     coupling: Wide,
     log_x: Array,
     mu: Array,

@@ -12,32 +12,52 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jax import lax
+from jaxtyping import Array, Float
 
-from ..._linear.base import AbstractLinearSolver, Border, diagonal_shift
+from ..._linear.base import AbstractLinearSolver, Border, SolvedBordered, diagonal_shift
 from ..._linear.choice import Form, form_for
-from ..._linear.operators import Operator, Products, Stored
-from ..._numerics.graph import Mask
+from ..._linear.dense import DenseLU
+from ..._linear.operators import MatrixForm, Products, Stored
+from ..._numerics.types import Count, Flag, Mask, Vector
 from ..._numerics.wide import Wide
-from ..._tensors.base import Vector
-from .equations import Evaluation, Point, System, homotopy, homotopy_rows
+from ..._runtime.control import anywhere
+from .equations import Evaluation, Point, Scale, System, homotopy, homotopy_rows
 from .parameters import PARAMETERS
+from .step_control import Progress
+
+
+class Position(NamedTuple):
+    """Where the tracker is, and what its linear solves have found on the way."""
+
+    point: Point
+    start: Point  # the start of the path
+    solver: AbstractLinearSolver
+    newton_steps: Count
+    stalls: Count  # the number of consecutive linear solves that missed their tolerance
+
+    def back_to_start(self, nodes: Mask) -> "Position":
+        return self._replace(point=self.start.where(nodes, self.point))
+
+    def is_small(self) -> bool:
+        """Whether a linear solve is so cheap that nothing is gained by avoiding one."""
+        few_nodes = len(self.point.x.mantissa) <= PARAMETERS.max_nodes_for_cheap_newton
+        return few_nodes and isinstance(self.solver, DenseLU)
 
 
 class Linearisation(NamedTuple):
     """H and its derivatives at a point, all divided by m - 1 as in `homotopy`."""
 
     residual: Vector  # H
-    matrix: Operator  # -∂H/∂log x
+    matrix: MatrixForm  # -∂H/∂log x
     by_mu: Vector  # ∂H/∂μ
     by_log_one_minus_tau: Vector  # ∂H/∂log(1 - τ)
     evaluation: Evaluation
 
 
-def linearise(
-    system: System, start: Point, point: Point, t: Int[Array, ""], solver: AbstractLinearSolver
-) -> Linearisation:
+def linearise(system: System, position: Position, t: Count) -> Linearisation:
     """Differentiate H, in the form that suits the tensor and the solver."""
+    point, start, solver, *_ = position
     form, like = form_for(solver, system.tensor.tags()), system.gap
     if form == Form.ENTRIES:
         return _linearise_by_entries(system, start, point, t)
@@ -89,7 +109,7 @@ def _jacobian_and_value(
     return jacobian, *output
 
 
-def euler_predictor(linearisation: Linearisation, dt: Int[Array, ""]) -> Vector:
+def euler_predictor(linearisation: Linearisation, dt: Count) -> Vector:
     """The right-hand side of the step along the path's tangent, from t to t + dt."""
     derivative = linearisation.by_log_one_minus_tau
     return -math.log(2) * dt.astype(derivative.dtype) * derivative
@@ -102,38 +122,53 @@ def newton_corrector(linearisation: Linearisation) -> Vector:
 
 def take_step(
     system: System,
-    point: Point,
+    position: Position,
     linearisation: Linearisation,
     rhs: Vector,
-    moving: Mask,
-    solver: AbstractLinearSolver,
-    rtol: Float[Array, ""],
-) -> tuple[Point, AbstractLinearSolver, Bool[Array, ""]]:
-    """Solve the Newton system with this right-hand side, and update the `moving` nodes.
-
-    Returns the new point, the updated linear solver, and whether the linear solve reached `rtol`.
-    """
+    progress: Progress,
+    nodes: Mask,
+    needed: Flag,
+) -> Position:
+    """If `needed`, move these nodes by the solution of the Newton system for `rhs`."""
+    # This is an inexact Newton method. A relative tolerance equal to the size of the residual keeps
+    # the convergence quadratic, and the last solve only has to reach the rows' tolerance.
+    residual = jnp.maximum(progress.residual, progress.tolerance)
+    rtol = progress.tolerance / PARAMETERS.final_solve_divisor / residual
+    rtol = jnp.clip(rtol, residual, PARAMETERS.max_linear_residual / jnp.maximum(residual, 1))
+    (point, start, solver, count, stalls), moving = position, nodes & needed
     degree, rounding_level = system.tensor.order - 1, diagonal_shift(rhs.dtype)
     # Where λ is unknown, the matrix is bordered with a column for μ and a row that keeps b·x fixed.
     bordered, scale = system.value_unknown & system.free, linearisation.evaluation.scale
-    weights = jnp.where(bordered, scale.shares, 0)
-    column = jnp.where(bordered, rounding_level - linearisation.by_mu, 0)
-    border = Border(system.blocks, column, weights)
-    # Residuals at the level of rounding are ignored. The nearly singular directions of the Jacobian
-    # would amplify them, and the iteration would never converge.
-    rhs = jnp.where(moving & (jnp.abs(rhs) > rounding_level), rhs, 0)
-    solution, solver = solver.solve_bordered(linearisation.matrix, rhs, moving, border, rtol)
 
-    max_log_step = max(PARAMETERS.log_step_limit, PARAMETERS.log_step_limit_per_node * len(rhs))
-    max_log_step = min(max_log_step, PARAMETERS.log_step_cap / degree)
-    log_x = jnp.clip(solution.value, -max_log_step, max_log_step)
-    mu = _change_of_mu(solution.scalar, jnp.minimum(degree * solution.mean_column, 1))
-    x = point.x.times_exp(jnp.where(moving, log_x, 0))
+    def step() -> tuple[Point, AbstractLinearSolver, Flag]:
+        column = jnp.where(bordered, rounding_level - linearisation.by_mu, 0)
+        border = Border(system.blocks, column, jnp.where(bordered, scale.shares, 0))
+        # Residuals at the level of rounding are ignored. The nearly singular directions of the
+        # Jacobian would amplify them, and the iteration would never converge.
+        kept = jnp.where(moving & (jnp.abs(rhs) > rounding_level), rhs, 0)
+        solution, updated = position.solver.solve_bordered(
+            linearisation.matrix, kept, moving, border, rtol
+        )
+        return _moved(position.point, solution, scale, moving, degree), updated, solution.converged
+
+    unchanged = point, solver, jnp.array(True)
+    point, solver, converged = (
+        step() if position.is_small() else lax.cond(anywhere(needed), step, lambda: unchanged)
+    )
+    if not isinstance(solver, DenseLU):
+        stalls = jnp.where(needed, jnp.where(converged, 0, stalls + 1), stalls)
+    return Position(point, start, solver, count + needed.astype(jnp.int32), stalls)
+
+
+def _moved(point: Point, step: SolvedBordered, scale: Scale, moving: Mask, degree: int) -> Point:
+    """Add the step to log x and to μ, within the limits that keep the exponents in range."""
+    limit = max(PARAMETERS.log_step_limit, PARAMETERS.log_step_limit_per_node * len(moving))
+    limit = min(limit, PARAMETERS.log_step_cap / degree)
+    mu = _change_of_mu(step.scalar, jnp.minimum(degree * step.mean_column, 1))
+    x = point.x.times_exp(jnp.where(moving, jnp.clip(step.value, -limit, limit), 0))
     # Divide x by the power of two in b·x, so that its scale does not drift.
     x = Wide(x.mantissa, x.exponent - jnp.where(moving, scale.value.exponent, 0))
-    x = clip_exponents(x, degree)
-    shifted_value = point.shifted_value.times_exp(jnp.where(moving, mu, 0))
-    return Point(x, shifted_value), solver, solution.converged
+    return Point(clip_exponents(x, degree), point.shifted_value.times_exp(jnp.where(moving, mu, 0)))
 
 
 def clip_exponents(x: Wide, degree: int) -> Wide:

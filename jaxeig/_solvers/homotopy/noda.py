@@ -16,11 +16,11 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array
 
 from ..._linear.host.perron import Outcome
 from ..._linear.sparse import SparseLU
-from ..._numerics.graph import Mask
+from ..._numerics.types import Count, Flag, Mask, Scalar
 from ..._numerics.wide import Wide
 from .equations import Point, System
 from .newton import Linearisation, clip_exponents
@@ -34,20 +34,20 @@ class Switch(NamedTuple):
     Newton's residual then exceeds a limit, the tracker reverts to the result of the last Noda step.
     """
 
-    use_noda: Bool[Array, ""]
+    use_noda: Flag
     # The limit on Newton's residual. If it is 0, the next residual becomes the limit, or 1 if that
     # is greater.
-    residual_limit: Float[Array, ""]
-    consecutive_steps: Int[Array, ""]  # steps of the current kind
-    has_reverted: Bool[Array, ""]  # whether the tracker has ever gone back to Noda's step
-    was_factorised: Bool[Array, ""]  # whether the last Noda step had a complete factorisation
+    residual_limit: Scalar
+    consecutive_steps: Count  # steps of the current kind
+    has_reverted: Flag  # whether the tracker has ever gone back to Noda's step
+    was_factorised: Flag  # whether the last Noda step had a complete factorisation
 
     @staticmethod
     def start(dtype: jnp.dtype) -> "Switch":
         no = jnp.array(False)
         return Switch(~no, jnp.zeros((), dtype), jnp.int32(0), no, no)
 
-    def after_noda_step(self, outcome: Int[Array, ""], solver: SparseLU) -> "Switch":
+    def after_noda_step(self, outcome: Count, solver: SparseLU) -> "Switch":
         """Choose the next kind of step from the `Outcome` of a Noda step."""
         rough, declined = outcome == int(Outcome.FINISHED), outcome == int(Outcome.DECLINED)
         # Slow inverse iteration is a reason to try Newton's step only until that has been undone.
@@ -64,7 +64,7 @@ class Switch(NamedTuple):
             solver.is_complete(),
         )
 
-    def before_step(self, residual: Array, solver: SparseLU) -> tuple["Switch", Bool[Array, ""]]:
+    def before_step(self, residual: Array, solver: SparseLU) -> tuple["Switch", Flag]:
         """Return the updated switch, and whether to revert to the result of the last Noda step.
 
         Newton's steps are undone if the residual is above its limit or is NaN, if a complete
@@ -89,7 +89,7 @@ def noda_step(
     moving: Mask,
     solver: SparseLU,
     tolerance: float,
-) -> tuple[Point, SparseLU, Int[Array, ""]]:
+) -> tuple[Point, SparseLU, Count]:
     """Take Noda's step on the `moving` nodes.
 
     Returns the new point, the updated linear solver and the `Outcome`. If that is `DECLINED`, the

@@ -32,6 +32,7 @@ class HomotopyParameters:
     # The power iteration that gives the start vector (`start.py` and `passes.py`)
 
     # Up to this many nodes a Newton step costs only a few sweeps, so slow sweeps are ended early.
+    # No graph that small is deep enough to need a new seed, either.
     max_nodes_for_cheap_newton: int = 64
     # The result of the power iteration is accepted only if its rounding error adds at most this
     # fraction of `rtol` to either end of the bracket.
@@ -45,17 +46,12 @@ class HomotopyParameters:
     # The tracker gives up after this many consecutive linear solves that miss their tolerance. The
     # limit is high because such a solve still reduces the residual.
     max_stalls: int = 200
-    # A linear solve that may be the last one reduces the residual to the tolerance divided by this.
-    final_solve_divisor: int = 4
-    # The loosest tolerance of a linear solve. It limits the residual that the solve leaves, both in
-    # absolute terms and relative to the residual of H.
-    max_linear_residual: float = 0.01
-    # The whole step gets this many times `whole_steps` Newton steps if the graph is deep or the
-    # sparse Jacobian is fully factorised. A new seed or Noda's step then does better than the path.
-    whole_steps_multiplier: int = 5
 
     # Step control (`step_control.py`)
 
+    # The whole step gets this many times `whole_steps` Newton steps if the graph is deep or the
+    # sparse Jacobian is fully factorised. A new seed or Noda's step then does better than the path.
+    whole_steps_multiplier: int = 5
     # The first value of t = -log₂(1 - τ) on the path, which is τ = 7/8. Closer to the start than
     # this, Newton's method has little to correct.
     first_t: int = 3
@@ -69,6 +65,11 @@ class HomotopyParameters:
 
     # Newton's step (`newton.py`)
 
+    # A linear solve that may be the last one reduces the residual to the tolerance divided by this.
+    final_solve_divisor: int = 4
+    # The loosest tolerance of a linear solve. It limits the residual that the solve leaves, both in
+    # absolute terms and relative to the residual of H.
+    max_linear_residual: float = 0.01
     # The limit on the change of μ = log(λ - max d) in one step. Its exponential, about 1e13, is
     # within the range of float32.
     max_mu_step: float = 30.0
@@ -97,8 +98,6 @@ class HomotopyParameters:
 
     # New start vectors on a deep graph (`seed.py`)
 
-    # Up to this many nodes, no graph is deep enough to need a new seed.
-    seed_max_shallow_nodes: int = 64
     # The seed decreases by this many powers of two with each link away from the peak.
     seed_bits_per_link: int = 16
     # The least number of iterations between seeds. A seed is centred on the highest peak, and

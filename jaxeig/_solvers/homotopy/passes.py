@@ -2,31 +2,31 @@
 
 The first pass solves all the blocks simultaneously, which gives the eigenvalue and its bracket. The
 second is needed only for a reducible tensor. With λ fixed, it extends the dominant block's vector
-to the nodes that the block feeds (see `_blocks.py`). Both passes are iterations of one loop, so
+to the nodes that the block feeds (see `../blocks.py`). Both passes are iterations of one loop, so
 that a compiled program contains the solver only once.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float
 
-from ..._blocks import Support, choose_support
-from ..._bracket import Bracket
-from ..._numerics.graph import Blocks, Mask
+from ..._numerics.graph import Blocks
+from ..._numerics.types import Flag, Mask, Scalar, Vector
 from ..._numerics.wide import ZERO_EXPONENT, Wide
+from ..._reporting.results import RESULTS
 from ..._runtime.batches import unless
 from ..._runtime.control import anywhere
-from ..._runtime.programs import is_concrete, stage, while_running
 from ..._runtime.reductions import maxima
-from ..._solution import RESULTS, Answer, Counts
-from ..._tensors.base import Vector
+from ..._runtime.stages import branch, stage, while_running
+from ..._tensors.small import is_small_matrix
+from ..answer import Answer, Counts
 from ..base import Problem
+from ..blocks import Support, choose_support
+from ..bracket import Bracket
 from .criteria import Settings
 from .equations import System
 from .parameters import PARAMETERS
-from .start import Estimate, first_estimate, is_small_matrix, largest_block
+from .start import Estimate, first_estimate
 from .tracker import track
 
 
@@ -38,8 +38,8 @@ class _Pass(NamedTuple):
     blocks: Blocks
     nodes: Mask  # the nodes to sweep: the largest block, and in the second pass the support
     free: Mask  # the nodes whose component is unknown
-    is_first: Bool[Array, ""]
-    running: Bool[Array, ""]
+    is_first: Flag
+    running: Flag
 
     def system(self, problem: Problem) -> System:
         return System(problem.tensor, self.blocks, self.answer.excess, self.free, self.is_first)
@@ -54,47 +54,39 @@ class _Ranking(NamedTuple):
 
     low: Vector
     high: Vector
-    best_lower: Float[Array, ""]  # the greatest `low`
+    best_lower: Scalar  # the greatest `low`
     bracket: Bracket  # the proved bounds on the eigenvalue of the whole tensor
-    quotients: Vector | None  # see `Answer.quotients`
+    quotients: Vector  # see `Answer.quotients`
 
     def dominant(self) -> Mask:
         """The nodes of the blocks that may have the greatest eigenvalue."""
         return ~(jnp.maximum(self.low, self.high) < self.best_lower)
 
 
-def solve_in_passes(problem: Problem, blocks: Blocks, settings: Settings) -> Answer:
-    """Find the dominant eigenpair and its bracket, given the irreducible blocks."""
-    first, tolerance = _set_up_first_pass(problem, blocks, settings.stopping_rtol)
-    if settings.keeps_quotients or is_concrete(first):
-        # The loop's state needs an array of the right shape here. The first pass replaces it.
-        placeholder = first.answer.excess
-        first = first._replace(answer=first.answer._replace(quotients=placeholder))
-    return _finish(while_running(_run_pass, first, problem._replace(tolerance=tolerance), settings))
-
-
-def solve_for_value(problem: Problem, blocks: Blocks, settings: Settings) -> Answer:
-    """Run only the first pass, which compiles faster. The answer's x is not an eigenvector."""
-    first, tolerance = _set_up_first_pass(problem, blocks, settings.stopping_rtol)
+def solve_in_passes(problem: Problem, settings: Settings) -> Answer:
+    """Find the dominant eigenpair and its bracket, or as much as the settings' goal needs."""
+    first, tolerance = _set_up_first_pass(problem, settings.stopping.spread)
     problem = problem._replace(tolerance=tolerance)
-    estimate = _solve_system(problem, first, settings)
-    ranking, support = _rank(problem, blocks, estimate, settings)
-    return _set_up_extension(problem, estimate, ranking, support, settings).answer
+    if settings.goal.every_block:
+        return _with_every_block(first.answer, _solve_system(problem, first, settings))
+    if settings.goal.vector is False:  # a program without the second pass compiles faster
+        return _after_first_pass(problem, _solve_system(problem, first, settings), settings).answer
+    return _finish(while_running(_run_pass, first, problem, settings))
 
 
-def solve_every_block(problem: Problem, blocks: Blocks, settings: Settings) -> Estimate:
-    """Find the positive eigenvector of each block, taken as a tensor of its own."""
-    first, tolerance = _set_up_first_pass(problem, blocks, settings.stopping_rtol)
-    problem, settings = problem._replace(tolerance=tolerance), settings._replace(every_block=True)
-    return _solve_system(problem, first, settings)
+def _run_pass(state: _Pass, problem: Problem, settings: Settings) -> _Pass:
+    estimate = _solve_system(problem, state, settings)
+    return branch(
+        state.is_first,
+        lambda: _after_first_pass(problem, estimate, settings),
+        lambda: _after_second_pass(state, estimate),
+    )
 
 
 @stage
-def _set_up_first_pass(
-    problem: Problem, blocks: Blocks, stopping_rtol: float
-) -> tuple[_Pass, Vector]:
-    """Return the initial state, and each row's tolerance: its rounding plus `stopping_rtol` / 2."""
-    diagonal, yes = problem.diagonal, jnp.array(True)
+def _set_up_first_pass(problem: Problem, spread: float) -> tuple[_Pass, Vector]:
+    """Return the initial state, and each row's tolerance: its rounding plus half the `spread`."""
+    diagonal, blocks, yes = problem.diagonal, problem.blocks, jnp.array(True)
     x = Wide.of(jnp.ones_like(diagonal) if problem.initial is None else problem.initial)
     free, gap = problem.valid & (blocks.sizes() > 1), blocks.max(diagonal) - diagonal
     # The first pass reads only x, the gaps and the counts. The other fields are placeholders.
@@ -109,25 +101,10 @@ def _set_up_first_pass(
         upper=placeholder,
         result=RESULTS.successful,
         counts=Counts.of(),
+        quotients=gap,
     )
-    nodes = free if is_small_matrix(problem.tensor) else largest_block(blocks)
-    return _Pass(answer, blocks, nodes, free, yes, yes), problem.tolerance + stopping_rtol / 2
-
-
-def _run_pass(state: _Pass, problem: Problem, settings: Settings) -> _Pass:
-    """Solve the state's system. Then set up the second pass, or merge its result."""
-    estimate = _solve_system(problem, state, settings)
-
-    def after_first_pass() -> _Pass:
-        ranking, support = _rank(problem, state.blocks, estimate, settings)
-        support = choose_support(problem.tensor, state.blocks, support)
-        if state.answer.quotients is None:  # carrying them through the loop would take a kernel
-            ranking = ranking._replace(quotients=None)
-        return _set_up_extension(problem, estimate, ranking, support, settings)
-
-    if is_concrete(state.is_first):
-        return after_first_pass() if state.is_first else _merge_extension(state, estimate)
-    return lax.cond(state.is_first, after_first_pass, lambda: _merge_extension(state, estimate))
+    nodes = free if is_small_matrix(problem.tensor) else blocks.largest()
+    return _Pass(answer, blocks, nodes, free, yes, yes), problem.tolerance + spread / 2
 
 
 def _solve_system(problem: Problem, state: _Pass, settings: Settings) -> Estimate:
@@ -135,14 +112,10 @@ def _solve_system(problem: Problem, state: _Pass, settings: Settings) -> Estimat
     large = problem.tensor.dim > PARAMETERS.max_nodes_for_unoptimised_start
     start = _start_optimised if large else _start_unoptimised
     estimate, done = start(problem, state, settings)
-    # Under `vmap`, `unless` copies each argument out of the batch. So the tensor is passed only
-    # once, and the fields that the tracker does not read are left out.
-    system = state.system(problem)._replace(tensor=None)
-    problem = problem._replace(diagonal_size=None, row_sums=None, valid=None, initial=None)
-    return unless(done, estimate, _track, problem, system, estimate, settings)
+    return unless(done, estimate, _track, problem, state, estimate, settings)
 
 
-def _start(problem: Problem, state: _Pass, settings: Settings) -> tuple[Estimate, Bool[Array, ""]]:
+def _start(problem: Problem, state: _Pass, settings: Settings) -> tuple[Estimate, Flag]:
     answer, system = state.answer, state.system(problem)
     estimate = first_estimate(problem, system, state.nodes, answer.x, answer.counts, settings)
     return estimate, estimate.result == RESULTS.successful
@@ -152,26 +125,46 @@ _start_unoptimised, _start_optimised = stage(_start), stage(_start, long_running
 
 
 @stage
-def _track(problem: Problem, system: System, estimate: Estimate, settings: Settings) -> Estimate:
-    return track(problem, system._replace(tensor=problem.tensor), estimate, settings)
+def _track(problem: Problem, state: _Pass, estimate: Estimate, settings: Settings) -> Estimate:
+    return track(problem, state.system(problem), estimate, settings)
 
 
 @stage
-def _rank(
-    problem: Problem, blocks: Blocks, estimate: Estimate, settings: Settings
-) -> tuple[_Ranking, Support]:
+def _with_every_block(answer: Answer, estimate: Estimate) -> Answer:
+    """The vectors of all the blocks as one answer, with every node in its core."""
+    x, ratios, result, counts = estimate
+    core, tied = x.mantissa > 0, jnp.array(False)
+    return Answer(
+        answer.value, x, ratios.value, core, tied, answer.lower, answer.upper, result, counts
+    )
+
+
+def _after_first_pass(problem: Problem, estimate: Estimate, settings: Settings) -> _Pass:
+    """Choose the dominant block, and set up the second pass on the nodes that it feeds."""
+    ranking, support = _rank(problem, estimate, settings)
+    if settings.goal.vector is not False:
+        support = choose_support(problem.tensor, problem.blocks, support)
+    return _set_up_extension(problem, estimate, ranking, support, settings)
+
+
+@stage
+def _rank(problem: Problem, estimate: Estimate, settings: Settings) -> tuple[_Ranking, Support]:
     """Bracket the eigenvalue, and find the blocks that attain it to within the tolerance.
 
     Returns the ranking, and the initial state of the search for the support among those blocks.
     """
-    gap, ratios = problem.max_diagonal - problem.diagonal, estimate.ratios.value
+    blocks, gap, ratios = (
+        problem.blocks,
+        problem.max_diagonal - problem.diagonal,
+        estimate.ratios.value,
+    )
     value, slack = ratios - gap, PARAMETERS.tie_margin * problem.tolerance * (ratios + gap)
     lower, upper = estimate.ratios.quotients(problem.diagonal, problem.rounding)
     low, minus_high, minus_lower = blocks.maxima(value - slack, -value - slack, -lower)
     reducible = blocks.labels != blocks.labels[0]
     best_lower, *bracket, reducible = maxima(low, -minus_lower, upper, reducible)
     ranking = _Ranking(low, -minus_high, best_lower, Bracket(*bracket), upper)
-    needed = problem.valid & reducible & settings.needs_vector
+    needed = problem.valid & reducible & settings.goal.vector
     return ranking, Support.start(ranking.dominant(), needed)
 
 
@@ -194,7 +187,7 @@ def _set_up_extension(
     min_excess = jnp.maximum((high - low) / 2, jnp.finfo(excess.dtype).tiny)
 
     solved = estimate.result == RESULTS.successful
-    too_wide = solved & ~bracket.is_tight(problem.diagonal_size, settings.rtol)
+    too_wide = solved & ~bracket.is_tight(problem.diagonal_size, settings.stopping.rtol)
     answer = Answer(
         value=jnp.clip(problem.max_diagonal + shifted_value, *bracket),
         x=Wide(jnp.where(core, x.mantissa, 1), jnp.where(core, x.exponent - exponent, 0)),
@@ -213,7 +206,7 @@ def _set_up_extension(
 
 
 @stage
-def _merge_extension(state: _Pass, estimate: Estimate) -> _Pass:
+def _after_second_pass(state: _Pass, estimate: Estimate) -> _Pass:
     """Put the second pass's vector into the answer, and end the loop."""
     answer = state.answer
     result = RESULTS.where(estimate.result == RESULTS.successful, answer.result, estimate.result)

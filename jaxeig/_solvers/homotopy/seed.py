@@ -9,43 +9,30 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
 
 from ..._linear import band
 from ..._linear.base import AbstractLinearSolver
-from ..._linear.dense import DenseLU
-from ..._numerics.graph import Mask, node_numbers
+from ..._numerics.graph import node_numbers
 from ..._numerics.links import Links
+from ..._numerics.types import Count, Flag, Integers, Mask, Scalar, Vector
 from ..._numerics.wide import Wide
-from ..._tensors.base import Vector
 from ..._tensors.solvable import ratios
 from .equations import System
 from .parameters import PARAMETERS
 
 
-def needs_seeding(dim: int, solver: AbstractLinearSolver) -> bool:
-    """Whether the tracker should search the graph at all.
-
-    A solver other than dense LU always needs the search, since an iterative solver orders its
-    preconditioner by the same distances.
-    """
-    return dim > PARAMETERS.seed_max_shallow_nodes or not isinstance(solver, DenseLU)
-
-
 class Seeding(NamedTuple):
     """The state that decides when the tracker restarts from a new seed."""
 
-    due: Bool[Array, ""]  # whether the next iteration should call `reseed`
-    deep: Bool[Array, ""]  # whether the last search found the graph to be deep
-    waited: Int[Array, ""]  # the number of iterations since the last seed
+    due: Flag  # whether the next iteration should call `reseed`
+    deep: Flag  # whether the last search found the graph to be deep
+    waited: Count  # the number of iterations since the last seed
 
     @staticmethod
     def start(due: bool) -> "Seeding":
         return Seeding(jnp.array(due), jnp.array(False), jnp.int32(0))
 
-    def schedule(
-        self, allowed: Bool[Array, ""], residual: Float[Array, ""], newton_steps: Int[Array, ""]
-    ) -> "Seeding":
+    def schedule(self, allowed: Flag, residual: Scalar, newton_steps: Count) -> "Seeding":
         """Decide whether a new seed is due.
 
         The required wait includes half the number of Newton steps so far, so seeds become rarer.
@@ -69,7 +56,7 @@ class Seeding(NamedTuple):
         return seed.where(restart, x), solver.along(depth, system.blocks), seeding
 
 
-def _distances_from_peaks(system: System, x: Wide) -> Int[Array, " n"]:
+def _distances_from_peaks(system: System, x: Wide) -> Integers:
     """Each node's distance from its block's greatest component, or from the fixed nodes."""
     blocks, like = system.blocks, system.gap
     nodes, zero_exponent = node_numbers(len(like)), jnp.zeros_like(x.exponent)

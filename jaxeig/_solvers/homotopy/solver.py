@@ -1,15 +1,14 @@
 """The default solver and its options."""
 
-from typing import get_args
+from typing import Any, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
 
 from ..._linear.choice import Method, check_method
-from ..._numerics.graph import Blocks
-from ..._solution import Answer
-from ..._tensors.solvable import Solvable
-from ..base import AbstractSolver, Problem, by_precision, check_count, check_number
+from ..._reporting.options import by_precision, check_count, check_number
+from ..answer import Answer
+from ..base import AbstractSolver, Goal, Problem, Stopping
 from .criteria import Settings
 from .parameters import PARAMETERS
 from .passes import solve_in_passes
@@ -60,18 +59,18 @@ class Homotopy(AbstractSolver):
         # enlarges the matrix, which matters if the user has chosen the linear solver.
         return self.linear_solver == "auto" and self.max_steps >= _DEFAULT_MAX_STEPS
 
-    def _settings(self, tensor: Solvable) -> Settings:
-        """The options, with the defaults for this tensor's dtype filled in."""
+    def _stopping(self, dtype: Any) -> Stopping:
+        rtol = by_precision(self.rtol, dtype, double=1e-11, single=1e-3)
+        spread = self.rtol and self.rtol / PARAMETERS.rtol_divisor
+        spread = by_precision(spread, dtype, double=2e-13, single=2e-6)
+        least = PARAMETERS.min_spread_in_eps * float(jnp.finfo(dtype).eps)
+        return Stopping(rtol, max(spread, least), self.max_steps)
+
+    def _solve(self, problem: Problem, goal: Goal) -> Answer:
         # Reject an unsuitable linear solver now, even if this solve would never call it.
         if self.linear_solver != "auto":
-            check_method(self.linear_solver, tensor.tags())
-        rtol = by_precision(self.rtol, tensor.dtype, double=1e-11, single=1e-3)
-        stopping_rtol = self.rtol and self.rtol / PARAMETERS.rtol_divisor
-        stopping_rtol = by_precision(stopping_rtol, tensor.dtype, double=2e-13, single=2e-6)
-        stopping_rtol = max(
-            stopping_rtol, PARAMETERS.min_spread_in_eps * float(jnp.finfo(tensor.dtype).eps)
-        )
-        return Settings(rtol, stopping_rtol, self.whole_steps, self.max_steps, self.linear_solver)
-
-    def _solve(self, problem: Problem, blocks: Blocks) -> Answer:
-        return solve_in_passes(problem, blocks, self._settings(problem.tensor))
+            check_method(self.linear_solver, problem.tensor.tags())
+        stopping = self._stopping(problem.diagonal.dtype)
+        max_sweeps = self.max_steps if self.whole_steps else 0
+        settings = Settings(stopping, max_sweeps, self.whole_steps, self.linear_solver, goal)
+        return solve_in_passes(problem, settings)

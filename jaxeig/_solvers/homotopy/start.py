@@ -6,12 +6,8 @@ skipped.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
-from ..._bracket import Ratios
-from ..._numerics.graph import Blocks, Mask
-from ..._numerics.matrices import SIZES, Square
 from ..._numerics.sweeps import (
     LENIENT,
     STRICT,
@@ -20,14 +16,15 @@ from ..._numerics.sweeps import (
     power_sweeps,
     repeated_squaring,
 )
+from ..._numerics.types import Mask, Vector
 from ..._numerics.wide import Wide
+from ..._reporting.results import RESULTS
 from ..._runtime.reductions import maxima
-from ..._solution import RESULTS, Counts
-from ..._tensors.base import Vector
-from ..._tensors.dense import DenseTensor
-from ..._tensors.slabs import Slab
+from ..._tensors.small import is_small_matrix, matrix_within
 from ..._tensors.solvable import Solvable
+from ..answer import Counts
 from ..base import Problem
+from ..bracket import Ratios
 from .criteria import Settings, drop_threshold, quotient_bounds, row_equations
 from .equations import System
 from .parameters import PARAMETERS
@@ -42,28 +39,11 @@ class Estimate(NamedTuple):
     counts: Counts
 
 
-def is_small_matrix(tensor: Solvable) -> bool:
-    """Whether the start vector comes from repeated squaring, rather than from power sweeps."""
-    return tensor.order == 2 and tensor.dim <= SIZES.max_small
-
-
-def matrix_within(tensor: Solvable, blocks: Blocks) -> Square:
-    """The coupling of a tensor of order 2, without the entries that join different blocks."""
-    if isinstance(tensor, DenseTensor):
-        return Slab(tensor.entries, 0).within(blocks)
-    matrix = jax.jacfwd(tensor.coupling)(jnp.ones(tensor.dim, tensor.dtype))
-    return jnp.where(blocks.labels[:, None] == blocks.labels[None, :], matrix, 0)
-
-
 def sweep_policy(tensor: Solvable) -> SweepPolicy:
     """The strict policy if a Newton step costs only a few sweeps, and else the lenient one."""
     small = tensor.dim <= PARAMETERS.max_nodes_for_cheap_newton
     cheap_newton = small or (tensor.tags().dense and tensor.order > 2)
     return STRICT if cheap_newton else LENIENT
-
-
-def largest_block(blocks: Blocks) -> Mask:
-    return blocks.containing(blocks.sizes().argmax())
 
 
 def first_estimate(
@@ -90,7 +70,7 @@ def first_estimate(
     # The plain sum of a very long row can be too inexact for the bracket. Such a row is left to the
     # tracker, which sums it more accurately.
     scale = jnp.maximum(jnp.abs(problem.diagonal + ratios.value), problem.diagonal_size)
-    max_error = PARAMETERS.max_rounding_fraction * settings.rtol
+    max_error = PARAMETERS.max_rounding_fraction * settings.stopping.rtol
     inexact = system.value_unknown & (ratios.error() > max_error * scale)
     lower, upper = quotient_bounds(problem, ratios)
     unfinished, minus_lower, other_upper = maxima(
@@ -112,17 +92,17 @@ def _iterate(
     tensor, roundings = problem.tensor, problem.rounding
     rows = row_equations(problem, system, settings)
     everywhere = jnp.ones_like(system.free)
-    if settings.whole_steps == 0:  # the path starts from the guess itself
+    if settings.max_sweeps == 0:  # the path starts from the guess itself
         return SweepResult.start(x, x), everywhere, roundings.plain
     if is_small_matrix(tensor):
         matrix = matrix_within(tensor, system.blocks)
-        swept = repeated_squaring(matrix, rows, system.blocks, x, settings.max_steps)
+        swept = repeated_squaring(matrix, rows, system.blocks, x, settings.max_sweeps)
         return swept, everywhere, roundings.plain + tensor.dim
 
     # The row sums are the ratios at a vector of ones, so a cold start saves one product.
     cold_start = system.value_unknown & (problem.initial is None)
     start = SweepResult.start(x, problem.row_sums)
-    policy, max_sweeps = sweep_policy(tensor), settings.max_steps
+    policy, max_sweeps = sweep_policy(tensor), settings.max_sweeps
     swept = power_sweeps(
         tensor.coupling, tensor.order, rows, nodes, start, policy, max_sweeps, cold_start
     )

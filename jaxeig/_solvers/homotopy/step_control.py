@@ -1,10 +1,15 @@
-"""Step control, which chooses the next point on the path and when to abandon the whole step."""
+"""Step control, which chooses the next point on the path.
+
+It first tries the *whole step*: Newton's method directly at τ = 1, which is usually enough.
+If that does not converge, it follows the path. The steps in log(1 - τ) then grow longer until the
+start tensor's contribution is below the tolerance.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
 
+from ..._numerics.types import Count, Flag, Scalar
 from .equations import END
 from .parameters import PARAMETERS
 
@@ -12,42 +17,42 @@ from .parameters import PARAMETERS
 class Progress(NamedTuple):
     """The measures that step control reads. Each is a maximum over the unfinished rows."""
 
-    residual: Float[Array, ""]  # |H|
-    start_share: Float[Array, ""]  # the fraction of a row that comes from the start tensor
-    tolerance: Float[Array, ""]  # the residual that counts as converged at τ = 1
+    residual: Scalar  # |H|
+    start_share: Scalar  # the fraction of a row that comes from the start tensor
+    tolerance: Scalar  # the residual that counts as converged at τ = 1
 
 
 class Decision(NamedTuple):
     control: "StepControl"
-    dt: Int[Array, ""]  # the predictor's step, which is 0 while the corrector is still iterating
-    restart: Bool[Array, ""]  # whether to abandon the whole step, and return to the start point
+    dt: Count  # the predictor's step, which is 0 while the corrector is still iterating
+    restart: Flag  # whether to abandon the whole step, and return to the start point
 
 
 class StepControl(NamedTuple):
     """The position on the path, as t = -log₂(1 - τ), and the work that has been done there."""
 
-    t: Int[Array, ""]
-    corrections: Int[Array, ""]  # the number of Newton steps at this t
-    steps: Int[Array, ""]  # the number of earlier values of t
+    t: Count
+    corrections: Count  # the number of Newton steps at this t
+    steps: Count  # the number of earlier values of t
 
     @staticmethod
     def whole_step() -> "StepControl":
         """The initial state, which tries to reach τ = 1 in a single step."""
         return StepControl(jnp.int32(END), jnp.int32(0), jnp.int32(0))
 
-    def is_whole_step(self) -> Bool[Array, ""]:
+    def is_whole_step(self) -> Flag:
         return self.steps == 0
 
-    def decide(
-        self, progress: Progress, max_whole_steps: Int[Array, ""] | int, running: Array
-    ) -> Decision:
+    def decide(self, progress: Progress, whole_steps: int, aided: Flag, running: Flag) -> Decision:
         """Advance t if the corrector has converged, by more if it converged in fewer steps.
 
-        The whole step is abandoned for the path after `max_whole_steps` Newton steps.
+        The whole step is abandoned for the path after `whole_steps` Newton steps. It gets several
+        times as many if it is `aided` by one of the `Shortcuts`, which do better than the path.
         """
         t, corrections, steps = self
         residual, start_share, tolerance = progress
-        restart = running & self.is_whole_step() & (corrections >= max_whole_steps)
+        limit = whole_steps * jnp.where(aided, PARAMETERS.whole_steps_multiplier, 1)
+        restart = running & self.is_whole_step() & (corrections >= limit)
         unfinished = running & (t < END)
         converged = residual <= PARAMETERS.corrector_tolerance * start_share + tolerance
         advance = unfinished & converged

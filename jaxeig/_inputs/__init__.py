@@ -1,0 +1,1 @@
+"""Turning users' arguments into tensors: other libraries' objects, labels and dtypes."""

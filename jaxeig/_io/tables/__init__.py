@@ -1,0 +1,1 @@
+"""Reading text and workbooks as tables. `layout` decides what a table is."""

@@ -1,0 +1,1 @@
+"""Centrality, gradient descent on the eigenvalue, and a layer that is stable by construction."""

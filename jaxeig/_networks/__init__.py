@@ -1,1 +1,0 @@
-"""Applications: centrality, Markov chains, reproduction numbers, allocation and stable models."""

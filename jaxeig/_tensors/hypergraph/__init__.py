@@ -1,0 +1,1 @@
+"""Hypergraphs, and the two layouts of their edges."""

@@ -1,0 +1,1 @@
+"""Tensors that are a list of terms or of entries."""
