@@ -3,6 +3,7 @@
 from . import _pickles
 from ._allocation import Allocation, allocate, minimum_budget
 from ._eigen import (
+    AcceleratedPower,
     ClassicHomotopy,
     Eigenpair,
     Homotopy,
@@ -30,6 +31,7 @@ __version__ = "0.1.0"
 __all__ = [
     "RESULTS",
     "AbstractTensor",
+    "AcceleratedPower",
     "Allocation",
     "ClassicHomotopy",
     "Eigenpair",

@@ -48,6 +48,7 @@ def objects():
         jaxeig.Homotopy(1e-6),
         jaxeig.ClassicHomotopy(),
         jaxeig.PowerIteration(),
+        jaxeig.AcceleratedPower(1e-6),
         jaxeig.Eigenpair(one, one, one, one, success, {}),
         jaxeig.Allocation(one, one, one, one, success, {}),
         jaxeig.Minimum(one, one),

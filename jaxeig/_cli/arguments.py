@@ -6,12 +6,17 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from .._allocation.layout import EFFECTS
-from .._eigen import ClassicHomotopy, Homotopy, PowerIteration
+from .._eigen import AcceleratedPower, ClassicHomotopy, Homotopy, PowerIteration
 from .._io.load import READERS
 from .._reporting.warnings import escaped
 from .prices import parse_prices
 
-SOLVERS = {"homotopy": Homotopy, "classic": ClassicHomotopy, "power": PowerIteration}
+SOLVERS = {
+    "homotopy": Homotopy,
+    "accelerated": AcceleratedPower,
+    "classic": ClassicHomotopy,
+    "power": PowerIteration,
+}
 
 
 class _Parser(argparse.ArgumentParser):

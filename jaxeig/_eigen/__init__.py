@@ -4,8 +4,9 @@ The applications and the command line import from here alone. Most need only `so
 stages of its own calls `find_answer`, or its two parts, `check_values` and `solve_problem`.
 """
 
+from .._solvers.accelerated import AcceleratedPower
 from .._solvers.answer import Answer, Counts
-from .._solvers.base import Goal, Problem, Stopping
+from .._solvers.base import AbstractSolver, Goal, Problem, Stopping
 from .._solvers.blocks import partition
 from .._solvers.bracket import Bracket
 from .._solvers.classic import ClassicHomotopy

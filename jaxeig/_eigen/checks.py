@@ -51,7 +51,7 @@ def _check(tensor: Solvable, initial: Vector | None) -> tuple[tuple, Inspection,
     valid = result == RESULTS.successful
     inspection = inspection._replace(may_split=inspection.may_split & valid)
     problem = Problem.of(tensor, diagonal, inspection.row_sums, valid, initial, inspection.blocks)
-    return problem[1:], inspection, result
+    return problem._replace(present=inspection.present)[1:], inspection, result
 
 
 def _check_order(tensor: Solvable) -> None:

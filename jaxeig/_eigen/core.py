@@ -81,7 +81,7 @@ def solve(
         solved = padded(solved)
         initial = pad_last_axis(initial, solved.dim)
     answer = run_stages(find_answer, solved, solver, initial, goal)
-    return Solution(tensor, solved, answer, LinearOptions(solver._linear_method, throw))
+    return Solution(tensor, solved, answer, LinearOptions.of(solver, throw))
 
 
 def find_answer(
@@ -89,7 +89,7 @@ def find_answer(
 ) -> Answer:
     """The stages of `solve`, for a caller that has stages of its own."""
     checked = check_values(tensor, initial)
-    problem = checked.with_blocks()
+    problem = checked.problem if solver._only_iterates else checked.with_blocks()
     answer = _unless_invalid(solve_problem(problem, solver, goal), checked.validity)
     return answer._replace(blocks=problem.blocks)
 
@@ -105,5 +105,5 @@ def _unless_invalid(answer: Answer, validity: RESULTS) -> Answer:
     ones, nan = jnp.ones_like(answer.excess), jnp.full_like(answer.value, jnp.nan)
     x = Wide(0 * ones, jnp.zeros_like(answer.x.exponent))
     invalid = Answer(nan, x, ones, ones < 0, jnp.array(True), nan, nan, validity, answer.counts)
-    invalid = invalid._replace(quotients=answer.quotients)
+    invalid = invalid._replace(quotients=answer.quotients, left=answer.left)
     return select(validity == RESULTS.successful, answer, invalid)

@@ -31,7 +31,7 @@ def dominant_eigenpair(
     Args:
         tensor: An array of shape `(n,) * m`, an `AbstractTensor`, or anything that `as_tensor`
             takes. Its entries off the diagonal must be nonnegative.
-        solver: `Homotopy()`, `ClassicHomotopy()` or `PowerIteration()`.
+        solver: `Homotopy()`, `AcceleratedPower()`, `ClassicHomotopy()` or `PowerIteration()`.
         initial: A nonnegative guess at the vector, such as the last one in a training loop.
         throw: Whether a failure raises, under `jit` too. If not, it shows in `result`.
 

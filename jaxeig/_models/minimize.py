@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._eigen import Eigenpair, dominant_eigenpair
+from .._eigen import AbstractSolver, Eigenpair, Homotopy, dominant_eigenpair
 from .._inputs.prepare import prepare
 from .._numerics.types import Scalar
 from .._reporting.errors import raise_on_failure
@@ -53,6 +53,7 @@ def minimize_eigenvalue(
     *,
     project: Callable[[PyTree], PyTree] | None = None,
     steps: int = 200,
+    solver: AbstractSolver = Homotopy(),
     throw: bool = True,
 ) -> Minimum:
     """Minimise `dominant_eigenvalue(build(params))`. Each solve starts from the last one's vector.
@@ -64,6 +65,7 @@ def minimize_eigenvalue(
         project: Maps parameters into the feasible set, at the start and after each step. That
             suits first-order optimizers. With L-BFGS, build the constraint into `build` instead.
         steps: The number of steps.
+        solver: As for `dominant_eigenpair`.
         throw: Whether a failed solve raises. If not, it is NaN in the history.
 
     Returns:
@@ -72,7 +74,7 @@ def minimize_eigenvalue(
     check_count("steps", steps, least=0)
     params = jax.tree.map(lambda leaf: jnp.array(leaf) if _is_host_float(leaf) else leaf, params)
     params, fixed = eqx.partition(params, eqx.is_inexact_array)
-    start, step = _descent(build, fixed, optimizer, project)
+    start, step = _descent(build, fixed, optimizer, project, solver)
     start = Closure.of(start, params)
     state, history = _run(start, _loop_body(step, start.shapes()), jax.tree.leaves(params), steps)
     minimum = Minimum(eqx.combine(state.best_params, fixed), history)
@@ -88,6 +90,7 @@ def _descent(
     fixed: PyTree,
     optimizer: "optax.GradientTransformation",
     project: Callable | None,
+    solver: AbstractSolver,
 ) -> tuple[Callable[[PyTree], _State], Callable[[_State], tuple[_State, Array]]]:
     """Return functions that give the first state, and the next state with the last eigenvalue.
 
@@ -111,7 +114,7 @@ def _descent(
     def step(state: _State) -> tuple[_State, Array]:
         def solve(params: PyTree) -> tuple[Array, Eigenpair]:
             pair = dominant_eigenpair(
-                build(eqx.combine(params, fixed)), initial=state.vector, throw=False
+                build(eqx.combine(params, fixed)), solver, initial=state.vector, throw=False
             )
             return jnp.where(pair.result == RESULTS.successful, pair.value, jnp.nan), pair
 

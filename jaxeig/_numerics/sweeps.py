@@ -1,12 +1,11 @@
-"""Power iteration in plain floats, which gives the homotopy its start vector.
+"""Power iteration in plain floats.
 
 It seeks an x > 0 whose ratios `F_i(x) / x_i^{m-1}` equal `s + gap_i` in every free row. In the
 eigenproblem, `gap` is max d - d for the diagonal d, and the unknown s is the shifted value
 λ - max d. If λ is given, `gap` is λ - d, s is zero, and the nodes that are not free are held fixed.
 
-`power_sweeps` takes one product with the tensor in each sweep. `repeated_squaring` suits a small
-matrix, and reaches its 2^k-th power in k products. Neither subtracts, so small components keep
-their relative accuracy.
+Each sweep takes one product with the tensor. Nothing is subtracted, so small components keep their
+relative accuracy. For a small matrix, `squaring.py` is faster.
 """
 
 from collections.abc import Callable
@@ -17,28 +16,25 @@ from jaxtyping import Array
 
 from .._runtime.control import loop
 from .._runtime.reductions import greatest, maxima
-from .anderson import ACCELERATION, Anderson
-from .graph import Blocks
-from .matrices import identity, matmul, matvec
-from .types import Count, Flag, Mask, Scalar, Square, Vector
+from .anderson import Anderson
+from .types import Count, Flag, Mask, Scalar, Vector
 from .wide import safe_minimum
-
-# The number of squarings between two convergence tests. A test costs about as much as two.
-_SQUARINGS_PER_TEST = 3
 
 
 class SweepPolicy(NamedTuple):
     """How fast power sweeps must converge to be continued, rather than left for Newton's method."""
 
-    rate: float  # each sweep should multiply the spread of the ratios by at most this
-    slack: int  # the number of sweeps by which the iteration may fall behind that rate
-    accelerated: bool  # whether to use Anderson acceleration once the sweeps are slow
+    rate: float  # each sweep should multiply the spread, log(max / min growth), by at most this
+    slack: int | None  # the number of sweeps by which the iteration may fall behind that rate
+    accelerated: bool  # whether to use Anderson acceleration
 
 
 # With a stored Jacobian, a Newton step costs only a few sweeps, so slow sweeps are ended early.
 STRICT = SweepPolicy(rate=0.6, slack=4, accelerated=False)
 # Without one, it costs tens of sweeps.
 LENIENT = SweepPolicy(rate=0.85, slack=12, accelerated=True)
+# If nothing can take over, the sweeps go on however slow they are.
+PATIENT = SweepPolicy(rate=1, slack=None, accelerated=True)
 
 
 class Rows(NamedTuple):
@@ -89,9 +85,8 @@ class SweepResult(NamedTuple):
 
 class _SweepState(NamedTuple):
     swept: SweepResult
-    spread: Scalar  # the logarithm of the greatest growth factor over the least
-    spread_limit: Scalar  # the iteration stops unless the next spread is below this
-    slow: Flag  # whether the last sweep was slow enough to begin the acceleration
+    growth: Vector  # the factors by which the next sweep multiplies x^{m-1}
+    spread_limit: Scalar | None  # the sweeps stop unless the next spread is below this
     anderson: Anderson | None
     running: Flag
 
@@ -128,98 +123,40 @@ def power_sweeps(
     """
     max_gap, needed = maxima(rows.gap, rows.free, where=nodes)
 
+    def growth_from(ratios: Vector, rows: Rows) -> Vector:
+        """The factors by which a plain sweep multiplies x^{m-1}.
+
+        If s is unknown, the shift is the least that makes the diagonal nonnegative. Otherwise the
+        sweep is a Jacobi step, which leaves the fixed nodes unchanged.
+        """
+        growth = ratios + jnp.where(rows.value_unknown, max_gap - rows.gap, 0)
+        return jnp.where(rows.free, growth / jnp.where(rows.value_unknown, 1, rows.gap), 1)
+
     def step(state: _SweepState, rows: Rows, nodes: Mask) -> _SweepState:
-        def growth_from(ratios: Vector) -> Vector:
-            """The factors by which a sweep multiplies x^{m-1}.
-
-            If s is unknown, the shift is the least that makes the diagonal nonnegative. Otherwise
-            the sweep is a Jacobi step, which leaves the fixed nodes unchanged.
-            """
-            growth = ratios + jnp.where(rows.value_unknown, max_gap - rows.gap, 0)
-            return jnp.where(rows.free, growth / jnp.where(rows.value_unknown, 1, rows.gap), 1)
-
-        previous, anderson = state.swept, state.anderson
-        count = previous.sweeps + state.running.astype(jnp.int32)
-        has_ratios = nodes & ((previous.sweeps > 0) | ratios_known)
-        growth = jnp.where(has_ratios, growth_from(previous.ratios), 1)
-        if anderson is not None:
-            growth, anderson = anderson.accelerate(growth, nodes, state.slow)
-        x = power_step(jnp.where(nodes, previous.x, 0), growth, order)
+        last, growth, limit, anderson, running = state
+        x, count = power_step(last.x, growth, order), last.sweeps + running.astype(jnp.int32)
         ratios, in_range = rows.ratios(coupling(x), x, order)
-        growth, (low, high) = growth_from(ratios), rows.shifted_value_intervals(ratios)
+        growth, (low, high) = growth_from(ratios, rows), rows.shifted_value_intervals(ratios)
         # Minima are taken as maxima of the negated values, so that one reduction gives them all.
         measures = growth, -growth, low, -high, ~in_range, rows.significant(ratios)
         max_growth, minus_min_growth, low, minus_high, out_of_range, significant = maxima(
             *measures, where=nodes
         )
-        spread = jnp.log(max_growth / -minus_min_growth)
         unconverged = rows.unconverged(low > -minus_high, significant)
-        return _SweepState(
-            swept=SweepResult(x, ratios, out_of_range, unconverged, count),
-            spread=spread,
-            spread_limit=jnp.minimum(
-                state.spread_limit * policy.rate, spread / policy.rate**policy.slack
-            ),
-            slow=spread > ACCELERATION.slow_rate * state.spread,
-            anderson=anderson,
-            running=state.running
-            & ~out_of_range
-            & unconverged
-            & (spread < state.spread_limit)
-            & (count < max_sweeps),
-        )
+        running &= ~out_of_range & unconverged & (count < max_sweeps)
+        if limit is not None and policy.slack is not None:
+            spread = jnp.log(max_growth / -minus_min_growth)
+            running &= spread < limit
+            limit = jnp.minimum(limit * policy.rate, spread / policy.rate**policy.slack)
+        if anderson is not None:
+            growth, anderson = anderson.accelerate(growth / max_growth, nodes, count)
+        # A member of a batch that has finished keeps its x.
+        growth = jnp.where(running & nodes, growth, 1)
+        swept = SweepResult(x, ratios, out_of_range, unconverged, count)
+        return _SweepState(swept, growth, limit, anderson, running)
 
-    infinity = jnp.array(jnp.inf, start.x.dtype)
+    growth = jnp.where(nodes & ratios_known, growth_from(start.ratios, rows), 1)
+    limit = None if policy.slack is None else jnp.array(jnp.inf, growth.dtype)
     anderson = Anderson.start(start.x) if policy.accelerated else None
-    state = _SweepState(start, infinity, infinity, jnp.array(False), anderson, needed)
-    return loop(step, state, rows, nodes).swept
-
-
-class _SquaringState(NamedTuple):
-    swept: SweepResult
-    power: Square
-    running: Flag
-
-
-def repeated_squaring(
-    matrix: Square, rows: Rows, blocks: Blocks, x: Vector, max_sweeps: int
-) -> SweepResult:
-    """Solve all the blocks of a nonnegative matrix simultaneously, starting from x.
-
-    No entry may join two blocks. Each round of squarings, with its test, counts as one sweep.
-    """
-    eye, sums = identity(len(x), x.dtype), matvec(matrix, jnp.ones_like(x))
-    max_sum, minus_min_sum, max_gap = blocks.maxima(sums, -sums, rows.gap)
-    # A periodic block needs a further shift of the order of its eigenvalue, which lies between its
-    # least and greatest row sums. Half their geometric mean is used.
-    shift = max_gap + max_sum * jnp.sqrt(-minus_min_sum / max_sum) / 2
-    diagonal = jnp.where(rows.value_unknown, shift - rows.gap, 0)
-    divisor = jnp.where(rows.value_unknown, max_sum + shift, rows.gap)
-    iteration_matrix = (matrix + diagonal[:, None] * eye) * (1 / divisor)[:, None]
-    # Powers beyond 1 / eps are of no use, since rounding errors in the entries then determine x.
-    max_sweeps = min(max_sweeps, jnp.finfo(x.dtype).nmant // _SQUARINGS_PER_TEST + 1)
-
-    def step(state: _SquaringState, matrix: Square, rows: Rows, blocks: Blocks) -> _SquaringState:
-        power, count = state.power, state.swept.sweeps + state.running.astype(jnp.int32)
-        for _ in range(_SQUARINGS_PER_TEST):
-            power = matmul(power, power)
-        x = matvec(power, state.swept.x)
-        scale = 1 / blocks.max(x)
-        x *= scale
-        ratios, in_range = rows.ratios(matvec(matrix, x), x, 2)
-        low, high = rows.shifted_value_intervals(ratios)
-        # The growth of x estimates each block's eigenvalue. Dividing by it prevents overflow.
-        power *= jnp.where(rows.value_unknown, scale, 1)[:, None]
-        same_block = blocks.labels[:, None] == blocks.labels[None, :]
-        disagree = same_block & (low[:, None] > high[None, :])
-        measures = disagree, rows.significant(ratios)[None, :], ~in_range[None, :]
-        disagree, significant, out_of_range = maxima(*jnp.broadcast_arrays(*measures))
-        swept = SweepResult(x, ratios, out_of_range, rows.unconverged(disagree, significant), count)
-        return _SquaringState(
-            swept, power, state.running & ~out_of_range & swept.unconverged & (count < max_sweeps)
-        )
-
-    # A fixed node has a row of the identity, so that its component does not change.
-    power = jnp.where(rows.free[:, None], iteration_matrix, eye)
-    state = _SquaringState(SweepResult.start(x, sums), power, rows.free.any())
-    return loop(step, state, matrix, rows, blocks).swept
+    first = start._replace(x=jnp.where(nodes, start.x, 0))
+    return loop(step, _SweepState(first, growth, limit, anderson, needed), rows, nodes).swept

@@ -86,9 +86,16 @@ def _depending_on(check: Array, numbers: T) -> T:
     return jax.tree.map(lambda leaf: leaf * check.astype(leaf.dtype), numbers)
 
 
-def unless_stalled(vector: Array, solved: Array, throw: bool) -> Array:
-    """Return the vector if its linear solve converged. Otherwise raise an error, or give NaN."""
+def unless_stalled(
+    vector: Array,
+    solved: Array | None,
+    throw: bool,
+    failure: RESULTS = RESULTS.linear_solve_stalled,
+) -> Array:
+    """Return the vector if its solve converged, or cannot fail. Otherwise raise, or give NaN."""
+    if solved is None:
+        return vector
     if throw:
-        result = RESULTS.where(solved, RESULTS.successful, RESULTS.linear_solve_stalled)
+        result = RESULTS.where(solved, RESULTS.successful, failure)
         return vector * unchecked(one_unless_failed, result).astype(vector.dtype)
     return jnp.where(solved, vector, jnp.nan)

@@ -24,6 +24,8 @@ _ABSORBING_ADVICE = "Leave out any states that are never left and infect nobody.
 class RESULTS(eqx.Enumeration):
     """How a computation ended. `RESULTS[result]` is the message."""
 
+    # A result is pickled as its index, so a new one goes at the end.
+
     successful = ""
     nonfinite_entry = "The tensor has an entry that is NaN or infinite."
     negative_entry = f"The tensor has a negative entry off its diagonal. {_CLIPPING_ADVICE}"
@@ -85,6 +87,10 @@ class RESULTS(eqx.Enumeration):
     pattern_changed = (
         "The model has an entry that is zero for small amounts and positive for others. "
         "Add a tiny positive number to that entry."
+    )
+    not_converged = (
+        "The power iteration did not converge to a simple dominant eigenvalue and its vectors. "
+        "Use the default solver, `Homotopy()`."
     )
 
 

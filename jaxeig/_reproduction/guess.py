@@ -12,7 +12,8 @@ from jaxtyping import Array
 from .._eigen import Problem, Stopping
 from .._numerics.graph import Blocks
 from .._numerics.matrices import identity, inverse_of_m_matrix, matmul, matvec
-from .._numerics.sweeps import LENIENT, Rows, SweepResult, power_sweeps, repeated_squaring
+from .._numerics.squaring import repeated_squaring
+from .._numerics.sweeps import LENIENT, Rows, SweepResult, power_sweeps
 from .._numerics.types import Count, Scalar, Vector
 from .._numerics.wide import safe_minimum
 from .._runtime.reductions import sums

@@ -9,7 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._eigen import Eigenpair, Homotopy, LinearOptions, VectorCheck, as_pair, rayleigh_quotient
+from .._eigen import (
+    AcceleratedPower,
+    Eigenpair,
+    Homotopy,
+    LinearOptions,
+    VectorCheck,
+    as_pair,
+    rayleigh_quotient,
+)
 from .._inputs.convert import as_tensor
 from .._inputs.node_names import by_label, has_labels, in_same_order, labels_of
 from .._inputs.prepare import checked_guess, prepare, promoted
@@ -29,7 +37,7 @@ from .splitting import Rates
 def reproduction_number(
     gain: Any,
     transitions: Any,
-    solver: Homotopy = Homotopy(),
+    solver: Homotopy | AcceleratedPower = Homotopy(),
     *,
     initial: Numbers | None = None,
     throw: bool = True,
@@ -44,7 +52,7 @@ def reproduction_number(
         gain: New infections or births: any nonnegative tensor.
         transitions: Every other change of state: a tensor of the same order and nodes, essentially
             nonnegative, with a negative eigenvalue. A scalar or a vector stands for a diagonal.
-        solver: The `Homotopy` for each of the few solves.
+        solver: The `Homotopy` or `AcceleratedPower` for each of the few solves.
         initial: A nonnegative guess at the vector.
         throw: Whether a failure raises, under `jit` too. If not, it shows in `result`.
         discrete: The transitions are the nonnegative survival matrix U of a model in discrete time,
@@ -60,7 +68,7 @@ def reproduction_number(
 def find_number(
     gain: Any,
     transitions: Any,
-    solver: Homotopy,
+    solver: Homotopy | AcceleratedPower,
     initial: Any,
     throw: bool,
     discrete: bool,
@@ -70,8 +78,8 @@ def find_number(
 
     `vector_check` warns as `left_eigenvector` does, and needs concrete values.
     """
-    if not isinstance(solver, Homotopy):
-        raise TypeError(f"solver must be an instance of jaxeig.Homotopy, not {solver!r}.")
+    if not isinstance(solver, Homotopy | AcceleratedPower):
+        raise TypeError(f"solver must be jaxeig.Homotopy() or AcceleratedPower(), not {solver!r}.")
     rates, initial, labels = _as_rates(gain, transitions, initial)
     given = constant(rates)  # error messages describe these, and not U - I
     rates = rates._replace(outflow=hidden(rates.outflow) + 1) if discrete else rates
@@ -83,7 +91,7 @@ def find_number(
         root = raise_on_failure(root, root.result, given, describe)
     if vector_check is not None and root.value > 0:
         vector_check.check(rates.at(root.value), root.answer, rates.gain.dim)
-    return _as_pair(if_traced(rates), root, LinearOptions(solver.linear_solver, throw))
+    return _as_pair(if_traced(rates), root, LinearOptions.of(solver, throw))
 
 
 def _as_rates(

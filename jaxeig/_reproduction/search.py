@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._eigen import (
+    AcceleratedPower,
     Answer,
     Checked,
     Counts,
@@ -115,7 +116,7 @@ class _LogRadius(NamedTuple):
     stopped_early: Flag  # whether an upper bound sufficed, so only `high` is tight
 
 
-def find_root(rates: Rates, solver: Homotopy, initial: Vector | None) -> Root:
+def find_root(rates: Rates, solver: Homotopy | AcceleratedPower, initial: Vector | None) -> Root:
     """Validate the rates, and search for r. A failure is reported in the result, not raised."""
     stopping = solver._stopping(rates.outflow.dtype)
     parts = [check_values(rates.gain, initial), *map(check_values, rates.parts()[1:])]
@@ -128,7 +129,7 @@ def find_root(rates: Rates, solver: Homotopy, initial: Vector | None) -> Root:
         following = _advance(entry_error, state, answer, problem.valid, negligible, stopping)
         return unless_finished(state.running, following, state)
 
-    first, entry_error = _start(rates, problems, blocks, result, stopping)
+    first, entry_error = _start(rates, problems, blocks, result, solver)
     return while_running(step, first, rates, [part.row_sums for part in problems], blocks).root
 
 
@@ -157,7 +158,11 @@ def _check(rates: Rates, parts: list[Checked]) -> tuple[Splitting, Inspection, R
 
 @functools.partial(stage, long_running=True)
 def _start(
-    rates: Rates, parts: list[Problem], blocks: Blocks, result: RESULTS, stopping: Stopping
+    rates: Rates,
+    parts: list[Problem],
+    blocks: Blocks,
+    result: RESULTS,
+    solver: Homotopy | AcceleratedPower,
 ) -> tuple[_State, Scalar]:
     """The first state, and the relative error of the splitting's entries."""
     gain, outflow, valid = parts[0], rates.divisors(), result == RESULTS.successful
@@ -169,16 +174,15 @@ def _start(
         lambda: gain.row_sums,
     )
     fallback, has_cycle = maxima(gain_sums / outflow, gain_sums > 0)
-    guess = first_guess(parts, outflow, blocks, stopping, valid & has_cycle)
+    guess = first_guess(parts, outflow, blocks, solver._stopping(outflow.dtype), valid & has_cycle)
     value = jnp.where(
         has_cycle, _clip_to_range(jnp.where(guess.value > 0, guess.value, fallback)), 0
     )
 
     zero, counts = jnp.zeros_like(value), Counts.of(sweeps=guess.sweeps)
     empty = ones.mantissa < 0  # the core of a placeholder answer, which the first solve replaces
-    blank = Answer(
-        zero, ones, ones.mantissa, empty, jnp.array(True), zero, zero, result, counts, outflow
-    )
+    blank = Answer(zero, ones, ones.mantissa, empty, jnp.array(True), zero, zero, result, counts)
+    blank = blank._replace(**dict.fromkeys(solver._optional_fields(gain.tensor), outflow))
     no_sample = jnp.array([1, 0], zero.dtype)
     root = Root(value, zero, zero + jnp.inf, blank, result)
     state = _State(

@@ -42,6 +42,7 @@ class Answer(NamedTuple):
     # Upper bounds on the rows' Collatz–Wielandt quotients. The greatest in a block is a proved
     # bound on its eigenvalue. The comparison solvers give none.
     quotients: Vector | None = None
+    left: Vector | None = None  # a matrix's left vector, if the solver has found that too
     blocks: Blocks | None = None  # the irreducible blocks, which `find_answer` adds
 
     def is_from_sweeps(self) -> Flag:

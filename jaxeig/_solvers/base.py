@@ -1,7 +1,7 @@
 """The solvers' base class and their input."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,7 +9,8 @@ from jaxtyping import Array
 
 from .._linear.choice import Method
 from .._numerics.graph import Blocks
-from .._numerics.types import Flag, Scalar, Vector
+from .._numerics.types import Flag, Mask, Scalar, Vector
+from .._reporting.options import by_precision
 from .._runtime.reductions import maxima
 from .._tensors.solvable import Rounding, Solvable
 from .answer import Answer
@@ -30,6 +31,7 @@ class Problem(NamedTuple):
     valid: Flag  # if the input is invalid, a solver must exit its loops at once
     initial: Vector | None  # the starting guess, which is positive and has greatest entry 1
     blocks: Blocks  # the irreducible blocks
+    present: Mask | None = None  # the nodes that are not padding, if there is any
 
     @staticmethod
     def of(
@@ -77,9 +79,19 @@ class Stopping(NamedTuple):
     spread: float  # the relative difference between the rows at which the iteration stops
     max_steps: int
 
+    @staticmethod
+    def of(rtol: float | None, max_steps: int, dtype: Any) -> "Stopping":
+        """The iteration goes on to a fiftieth of `rtol`, which leaves the rest for rounding.
+
+        The rows never need to agree to less than 4 eps, which is the error of a single ratio.
+        """
+        spread = by_precision(rtol and rtol / 50, dtype, double=2e-13, single=2e-6)
+        spread = max(spread, 4 * float(jnp.finfo(dtype).eps))
+        return Stopping(by_precision(rtol, dtype, double=1e-11, single=1e-3), spread, max_steps)
+
 
 class AbstractSolver(eqx.Module):
-    """The base of `Homotopy`, `ClassicHomotopy` and `PowerIteration`."""
+    """The base of all the solvers."""
 
     @abc.abstractmethod
     def _solve(self, problem: Problem, goal: Goal) -> Answer:
@@ -89,6 +101,11 @@ class AbstractSolver(eqx.Module):
     def _linear_method(self) -> Method:
         """How the derivatives solve their linear systems."""
         return "auto"
+
+    @property
+    def _only_iterates(self) -> bool:
+        """Whether it does without the blocks, and a first derivative without a linear solve."""
+        return False
 
     @property
     def _takes_padding(self) -> bool:

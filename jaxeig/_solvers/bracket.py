@@ -87,6 +87,9 @@ class Bracket(NamedTuple):
     lower: Scalar
     upper: Scalar
 
+    def middle(self) -> Scalar:
+        return self.lower / 2 + self.upper / 2
+
     def is_tight(self, diagonal_size: Scalar, rtol: float) -> Flag:
         """Whether the width is within `rtol` of the larger of |λ| and the diagonal's size."""
         # The inner maximum is the least |λ| in the bracket, unless the bracket contains zero.

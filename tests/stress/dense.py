@@ -1,4 +1,4 @@
-"""Hard dense tensors, for each solver. The default solver's gradient is checked too."""
+"""Hard dense tensors, for each solver. Gradients are checked too, except for the paper's."""
 
 import sys
 from collections import Counter
@@ -16,6 +16,7 @@ PRECISIONS = {"float64": (np.float64, 2 / 3), "float32": (np.float32, 1 / 3)}
 SOLVERS = {
     "Homotopy": (jaxeig.Homotopy(), 1, 1e-11),
     "Homotopy(whole_steps=0)": (jaxeig.Homotopy(whole_steps=0), 0.2, 1e-11),
+    "AcceleratedPower": (jaxeig.AcceleratedPower(), 0.2, 1e-11),
     "ClassicHomotopy": (jaxeig.ClassicHomotopy(max_steps=1000), 0.03, 1e-4),
     "PowerIteration": (jaxeig.PowerIteration(), 0.03, 1e-11),
 }
@@ -30,7 +31,8 @@ def run(name, precision, order, n, total, seed):
         return pair.value, pair
 
     certain = isinstance(solver, jaxeig.Homotopy)  # it should never fail
-    solve = jax.jit(jax.grad(value, has_aux=True) if certain else value)
+    with_gradient = certain or isinstance(solver, jaxeig.AcceleratedPower)
+    solve = jax.jit(jax.grad(value, has_aux=True) if with_gradient else value)
     rng, counts = np.random.default_rng([seed, order, n]), Counter()
     for _ in range(int(np.ceil(total * share * part / len(SHAPES)))):
         tensor, kind = generators.random_tensor(rng, order, n, dtype)
@@ -39,7 +41,9 @@ def run(name, precision, order, n, total, seed):
         numbers = float(pair.value), pair.vector, float(pair.lower), float(pair.upper)
         with np.errstate(all="ignore"):
             verdict = reference.check(tensor, *numbers, successful, rtol)
-            if certain and successful:
+            if verdict == "right" and with_gradient and not certain and np.isnan(gradient).any():
+                verdict = "failed"  # the left vector did not converge
+            elif with_gradient and successful:
                 fault = gradients.fault(tensor, *numbers[:2], gradient, rtol)
                 verdict = f"wrong: {fault}" if fault else verdict
         if verdict.startswith("wrong") or (certain and verdict != "right"):

@@ -7,20 +7,22 @@ to be too small. For a matrix it is also repeated, with another scaling, if some
 of range.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from ..._linear.choice import Method
 from ..._linear.dense import DenseLU
-from ..._linear.operators import transposed
+from ..._linear.operators import Map, transposed
 from ..._numerics.graph import Blocks, node_numbers
 from ..._numerics.matrices import SIZES
-from ..._numerics.sweeps import LENIENT, Rows, SweepResult, power_sweeps
+from ..._numerics.squaring import both_vectors, least_component
+from ..._numerics.sweeps import LENIENT, PATIENT, Rows, SweepPolicy, SweepResult, power_sweeps
 from ..._numerics.types import Count, Exponents, Flag, Mask, Vector
-from ..._numerics.wide import ZERO_EXPONENT, exponent_of, ldexp
+from ..._numerics.wide import ZERO_EXPONENT, Wide, exponent_of, ldexp
 from ..._runtime.control import loop, select
 from ..._runtime.reductions import greatest
 from ..._solvers.homotopy.start import sweep_policy
@@ -53,7 +55,7 @@ class LeftVector(NamedTuple):
     flux: Vector  # w times the system's `diagonal_terms`
     exponent: Exponents
     pin: Count
-    solved: Flag  # whether the last linear solve converged
+    solved: Any  # whether the last solve converged, or `None` if there was none
 
 
 class _Search(NamedTuple):
@@ -90,8 +92,35 @@ def find_left(
         return by_solves(needed)
     # Sweeps cover only the dominant block, so they apply only if w is zero outside it.
     suitable = needed & ~greatest(_possible_support(system) & ~scaling.core)
-    swept, found = _by_sweeps(system, peak, suitable, well_mixed)
+    max_sweeps = jnp.where(well_mixed, _PARAMETERS.max_sweeps, 1)
+    swept, found = _by_sweeps(system, suitable, LENIENT._replace(accelerated=False), max_sweeps)
     return select(found, first._replace(flux=swept, pin=_argmax(swept)), by_solves(needed & ~found))
+
+
+def iterate_left(system: Linearised, max_sweeps: int) -> LeftVector:
+    """Find w by power iteration alone. x must be positive, or else have an empty core."""
+    needed, n = system.scaling.core.any(), system.tensor.dim
+    if n <= SIZES.max_small:
+        # Each column sums to 1, so the flux sums to about n.
+        matrix = jnp.maximum(jax.jacfwd(_transition(system))(system.at.mantissa), 0)
+        flux, _, found, _ = both_vectors(
+            matrix, 1, _sweep_tolerance(matrix.dtype), needed, max_sweeps
+        )
+        found &= ~greatest(flux <= n * least_component(flux.dtype))
+    else:
+        flux, found = _by_sweeps(system, needed, PATIENT, max_sweeps)
+    return LeftVector(
+        jnp.where(needed, flux, 0), system.scaling.exponent, _argmax(flux), found | ~needed
+    )
+
+
+def known_left(system: Linearised, left: Vector) -> LeftVector:
+    """Scale a matrix's rows so that the flux of a known w is near 1 wherever w is positive."""
+    w, scaling = Wide.of(left), system.scaling
+    level = w.exponent + system.row_exponents()
+    pin = _argmax(jnp.where(scaling.core, level, ZERO_EXPONENT))
+    exponent = jnp.where(left > 0, scaling.exponent + level[pin] - level, scaling.exponent)
+    return LeftVector(w.mantissa * system.diagonal_terms(), exponent, pin, None)
 
 
 def _argmax(values: Array) -> Count:
@@ -176,29 +205,35 @@ def _rescaling(
 
 
 def _by_sweeps(
-    system: Linearised, peak: Count, needed: Array, well_mixed: Array
+    system: Linearised, needed: Flag, policy: SweepPolicy, max_sweeps: Count | int
 ) -> tuple[Vector, Flag]:
     """Return the flux from power sweeps, and whether they converged.
 
     They start from w = x, so the first sweep succeeds if the tensor happens to be symmetric.
     """
     mantissa, core = system.at.mantissa, system.scaling.core
-    diagonal_terms = system.diagonal_terms()
-    product = transposed(system.product(first_order_only=True))
+    diagonal_terms, move = system.diagonal_terms(), _transition(system)
 
     def transition(flux: Vector) -> Vector:
-        """The flux is the eigenvector of this map, with eigenvalue 1."""
-        result = flux - mantissa * product(flux / diagonal_terms)
-        return jnp.fmax(result, _PARAMETERS.min_growth * flux)
+        return jnp.fmax(move(flux), _PARAMETERS.min_growth * flux)
 
     zero, exponent = jnp.zeros((), mantissa.dtype), system.scaling.exponent + system.row_exponents()
-    eps = float(jnp.finfo(zero.dtype).eps)
-    tolerance = min(_PARAMETERS.sweep_tolerance_in_eps * eps, _PARAMETERS.max_sweep_tolerance)
-    rows = Rows(core & needed, 0 * diagonal_terms, True, zero + tolerance, zero)
-    start = SweepResult.start(
-        ldexp(mantissa, exponent - exponent[peak]) * diagonal_terms, diagonal_terms
-    )
-    policy = LENIENT._replace(accelerated=False)
-    max_sweeps = jnp.where(well_mixed, _PARAMETERS.max_sweeps, 1)
+    rows = Rows(core & needed, 0 * diagonal_terms, True, zero + _sweep_tolerance(zero.dtype), zero)
+    top = greatest(jnp.where(core, exponent, ZERO_EXPONENT))
+    start = SweepResult.start(ldexp(mantissa, exponent - top) * diagonal_terms, diagonal_terms)
     swept = power_sweeps(transition, 2, rows, core, start, policy, max_sweeps)
     return swept.x, needed & ~swept.out_of_range & ~swept.unconverged
+
+
+def _transition(system: Linearised) -> Map:
+    """The linear map of which the flux is the eigenvector, with eigenvalue 1."""
+    product, diagonal_terms = (
+        transposed(system.product(first_order_only=True)),
+        system.diagonal_terms(),
+    )
+    return lambda flux: flux - system.at.mantissa * product(flux / diagonal_terms)
+
+
+def _sweep_tolerance(dtype: Any) -> float:
+    eps = float(jnp.finfo(dtype).eps)
+    return min(_PARAMETERS.sweep_tolerance_in_eps * eps, _PARAMETERS.max_sweep_tolerance)

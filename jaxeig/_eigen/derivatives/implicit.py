@@ -82,7 +82,7 @@ def _both_vectors(
     """Return the equations linearised at x, the left vector w, and the pin that both hold fixed."""
     at = implicit_pair(tensor, answer, options=options)
     system = Linearised(tensor, at, unchecked(Scaling.of, constant(answer), tensor.order))
-    return system, *left_vector(system, answer.is_from_sweeps(), tensor.tags().dense, options)
+    return system, *left_vector(system, answer, tensor.tags().dense, options)
 
 
 @eqx.filter_custom_jvp

@@ -120,7 +120,7 @@ def left_by_adjoint(
     system = Linearised(
         matrix, PairVariables(answer.value, z.mantissa, excess), unchecked(Scaling.of, known, 2)
     )
-    w, _ = left_vector(system, answer.is_from_sweeps(), True, options)
+    w, _ = left_vector(system, answer, True, options)
 
     shares = w.relative_to_max()
     out_of_range = underflows.are_significant(constant(w), known.excess)

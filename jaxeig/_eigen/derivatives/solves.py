@@ -17,22 +17,38 @@ from ..._numerics.graph import node_numbers
 from ..._numerics.types import Flag, Mask, Vector
 from ..._numerics.wide import Wide
 from ..._reporting.errors import unless_stalled
+from ..._reporting.results import RESULTS
 from ..._runtime.sharding import unchecked
 from ..._runtime.tangents import constant
-from .adjoint import LeftVector, find_left
+from ..._solvers.answer import Answer
+from .adjoint import LeftVector, find_left, iterate_left, known_left
 from .linearised import Linearised
 
 
 class LinearOptions(NamedTuple):
     method: Method  # the choice of linear solver
     throw: bool  # whether a stalled linear solve raises an error, rather than giving NaN
+    # If this is given, w comes from power iteration alone, with at most this many sweeps.
+    max_sweeps: int | None = None
+
+    @staticmethod
+    def of(solver: Any, throw: bool) -> "LinearOptions":
+        return LinearOptions(
+            solver._linear_method, throw, solver.max_steps if solver._only_iterates else None
+        )
 
 
 def left_vector(
-    system: Linearised, well_mixed: Flag, resolve_tail: bool, options: LinearOptions
+    system: Linearised, answer: Answer, resolve_tail: bool, options: LinearOptions
 ) -> tuple[Wide, Array]:
     """Return w for the unscaled rows, up to a factor, and a node where w x^{m-1} is large."""
-    left = unchecked(find_left, constant(system), options.method, well_mixed, resolve_tail)
+    fixed, answer = constant((system, answer))
+    if options.max_sweeps is None or system.tensor.symmetric:
+        left = unchecked(find_left, fixed, options.method, answer.is_from_sweeps(), resolve_tail)
+    elif answer.left is None:
+        left = unchecked(iterate_left, fixed, options.max_sweeps)
+    else:
+        left = unchecked(known_left, fixed, answer.left)
     if system.tensor.symmetric:
         return system.x(), left.pin
     scaled = system.rescaled(left.exponent)
@@ -45,7 +61,9 @@ def left_vector(
 def _implicit_left(system: Linearised, left: LeftVector, *, options: LinearOptions) -> Vector:
     """w for the scaled rows, as a function of the system. Its derivative keeps the pin fixed."""
     w = jnp.minimum(left.flux * (1 / system.diagonal_terms()), jnp.finfo(left.flux.dtype).max)
-    return _check_convergence(system, w, left.solved, options)
+    if options.max_sweeps is None:
+        return _check_convergence(system, w, left.solved, options)
+    return unless_stalled(w, left.solved, options.throw, RESULTS.not_converged)
 
 
 @_implicit_left.def_jvp

@@ -11,15 +11,6 @@ class HomotopyParameters:
     the tensor's dtype, and a row's tolerance is its entry in `Problem.tolerance`.
     """
 
-    # Tolerances (`solver.py`)
-
-    # If the user gives an `rtol`, the iteration continues until the rows agree to `rtol` divided by
-    # this. The rest of `rtol` is left for the bound on the rounding error.
-    rtol_divisor: int = 50
-    # The rows are never required to agree more closely than this many `eps`, since that is the
-    # rounding error of a single ratio.
-    min_spread_in_eps: int = 4
-
     # Comparison of blocks (`criteria.py` and `passes.py`)
 
     # Two blocks count as tied if their eigenvalues can be made equal by changing each row's

@@ -164,6 +164,10 @@ def _rank(problem: Problem, estimate: Estimate, settings: Settings) -> tuple[_Ra
     reducible = blocks.labels != blocks.labels[0]
     best_lower, *bracket, reducible = maxima(low, -minus_lower, upper, reducible)
     ranking = _Ranking(low, -minus_high, best_lower, Bracket(*bracket), upper)
+    if problem.present is not None:  # nothing feeds the padding, so it matters only if it ties
+        reducible = (
+            (blocks.labels != blocks.labels[0]) & (problem.present | ranking.dominant())
+        ).any()
     needed = problem.valid & reducible & settings.goal.vector
     return ranking, Support.start(ranking.dominant(), needed)
 

@@ -3,14 +3,13 @@
 from typing import Any, get_args
 
 import equinox as eqx
-import jax.numpy as jnp
 
 from ..._linear.choice import Method, check_method
-from ..._reporting.options import by_precision, check_count, check_number
+from ..._reporting.options import check_count, check_number
+from ..._tensors.solvable import Solvable
 from ..answer import Answer
 from ..base import AbstractSolver, Goal, Problem, Stopping
 from .criteria import Settings
-from .parameters import PARAMETERS
 from .passes import solve_in_passes
 
 _DEFAULT_MAX_STEPS = 1000
@@ -60,11 +59,11 @@ class Homotopy(AbstractSolver):
         return self.linear_solver == "auto" and self.max_steps >= _DEFAULT_MAX_STEPS
 
     def _stopping(self, dtype: Any) -> Stopping:
-        rtol = by_precision(self.rtol, dtype, double=1e-11, single=1e-3)
-        spread = self.rtol and self.rtol / PARAMETERS.rtol_divisor
-        spread = by_precision(spread, dtype, double=2e-13, single=2e-6)
-        least = PARAMETERS.min_spread_in_eps * float(jnp.finfo(dtype).eps)
-        return Stopping(rtol, max(spread, least), self.max_steps)
+        return Stopping.of(self.rtol, self.max_steps, dtype)
+
+    def _optional_fields(self, tensor: Solvable) -> list[str]:
+        """The optional vectors of an `Answer` that this solver fills in."""
+        return ["quotients"]
 
     def _solve(self, problem: Problem, goal: Goal) -> Answer:
         # Reject an unsuitable linear solver now, even if this solve would never call it.

@@ -8,14 +8,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..._numerics.sweeps import (
-    LENIENT,
-    STRICT,
-    SweepPolicy,
-    SweepResult,
-    power_sweeps,
-    repeated_squaring,
-)
+from ..._numerics.squaring import repeated_squaring
+from ..._numerics.sweeps import LENIENT, STRICT, SweepPolicy, SweepResult, power_sweeps
 from ..._numerics.types import Mask, Vector
 from ..._numerics.wide import Wide
 from ..._reporting.results import RESULTS
