@@ -49,14 +49,15 @@ class Anderson(NamedTuple):
         # The history is a circular buffer, in which the newest row replaces the oldest.
         oldest = node_numbers(_DEPTH) == count % _DEPTH
         kept = ~oldest & (count % _RESTART > 0)
-        whole = jnp.where(count > 1, f - self.last_f, 0)
+        whole = jnp.where(count > 1, f - self.last_f, 0)  # the first sweep has no change of f
         overlaps = jnp.where(kept, _dot(self.changes, whole), 0)
         change = whole - _dot(overlaps, self.changes)
+        # The last step was last_f - last_correction, so y + f has changed by f - last_correction.
         response = f - self.last_correction - _dot(overlaps, self.responses)
         before, after = sums(whole**2, change**2)
         scale = jnp.where(after > _LEAST_NEW_SHARE**2 * before, lax.rsqrt(after), 0)
         changes, responses = (
-            jnp.where(kept[:, None], rows, (oldest * scale)[:, None] * newest[None])
+            jnp.where(kept[:, None], rows, jnp.where(oldest, scale, 0)[:, None] * newest[None])
             for rows, newest in ((self.changes, change), (self.responses, response))
         )
 
