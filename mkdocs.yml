@@ -48,6 +48,7 @@ nav:
   - Guide:
       - interface.md
       - tensors.md
+      - operators.md
       - files.md
       - markov.md
       - questions.md

@@ -12,6 +12,7 @@ TIMED = [
     "small",
     "tensors",
     "networks",
+    "operators",
     "reproduction",
     "markov",
     "allocation",

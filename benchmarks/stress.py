@@ -6,7 +6,7 @@
 import os
 from collections import Counter, defaultdict
 
-from stress import allocation, dense, sparse, vectors
+from stress import allocation, dense, operators, sparse, vectors
 
 from .measure import new_processes
 from .pages import as_markdown
@@ -14,7 +14,7 @@ from .pages import as_markdown
 # Each table's modules, the headings that name a row, and the heading of each verdict.
 TABLES = {
     "stress-solvers": (
-        [dense, sparse],
+        [dense, operators, sparse],
         ["solver", "dtype"],
         {
             "tracked": "took Newton steps",

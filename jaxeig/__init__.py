@@ -23,6 +23,7 @@ from ._models.stable import StableTensor
 from ._reporting.results import RESULTS
 from ._reproduction import reproduction_number
 from ._tensors.base import AbstractTensor
+from ._tensors.functions.operator import Operator
 from ._tensors.hypergraph.tensor import Hypergraph
 from ._tensors.sparse.tensor import SparseTensor
 
@@ -38,6 +39,7 @@ __all__ = [
     "Homotopy",
     "Hypergraph",
     "Minimum",
+    "Operator",
     "PowerIteration",
     "SparseTensor",
     "StableTensor",

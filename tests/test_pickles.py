@@ -1,6 +1,7 @@
 """Pickles name no module of the layout, and those of earlier releases still open."""
 
 import io
+import operator
 import pickle
 import pickletools
 import subprocess
@@ -52,6 +53,7 @@ def objects():
         jaxeig.Eigenpair(one, one, one, one, success, {}),
         jaxeig.Allocation(one, one, one, one, success, {}),
         jaxeig.Minimum(one, one),
+        jaxeig.Operator(operator.pos, one, diagonal=2.0),
     ]
 
 
@@ -59,6 +61,11 @@ def test_a_pickle_names_only_lasting_modules():
     texts = {text for _, text, _ in pickletools.genops(pickle.dumps(objects()))}
     modules = {text for text in texts if isinstance(text, str) and text.startswith("jaxeig")}
     assert modules == {"jaxeig", "jaxeig._pickles"}
+
+
+def test_results_keep_the_numbers_under_which_they_were_pickled():
+    numbers = {"successful": 0, "path_diverged": 9, "pattern_changed": 21, "not_converged": 22}
+    assert {name: jax.tree.leaves(getattr(jaxeig.RESULTS, name))[0] for name in numbers} == numbers
 
 
 def test_objects_open_from_their_old_paths():

@@ -26,6 +26,7 @@ from .._runtime.stages import if_known, stage
 from .._tensors.adjusted import base_of
 from .._tensors.arrays import per_node, real_array
 from .._tensors.base import AbstractTensor
+from .._tensors.functions.operator import Structure, structure_of
 from .._tensors.solvable import Solvable
 from .layout import EFFECTS, MODEL, Layout
 from .models import EffectsModel, FunctionModel, Model
@@ -60,7 +61,28 @@ class _ParsedModel(NamedTuple):
 
 
 def _is_function(thing: Any) -> bool:
-    return callable(thing) and not isinstance(thing, AbstractTensor)
+    return (
+        callable(thing) and not isinstance(thing, AbstractTensor) and not hasattr(thing, "matvec")
+    )
+
+
+def flattened(given: Arguments) -> tuple[Arguments, Structure | None]:
+    """If the tensors are operators, take their costs and caps from their structure to vectors."""
+    if _is_function(given.tensor):
+        return given, None
+    scenarios = _named_scenarios(given.tensor)
+    given = given._replace(tensor=scenarios.get("", given.tensor))
+    if (structure := structure_of(*scenarios.values())) is None:
+        return given, None
+
+    def flat(name: str, value: Any) -> Any:
+        if callable(value):
+            return lambda amounts: structure.flatten(value(structure.unflatten(amounts)), name)
+        if isinstance(value, Mapping) and not structure.fits(value):
+            return {effect: flat(name, part) for effect, part in value.items()}
+        return structure.flatten(value, name)
+
+    return given._replace(cost=flat("cost", given.cost), cap=flat("cap", given.cap)), structure
 
 
 def check_effects(effect: Any) -> Sequence[str]:

@@ -21,7 +21,7 @@ from .._numerics.types import Scalar
 from .._numerics.wide import Wide
 from .._runtime.control import select
 from .._runtime.reductions import greatest, maxima, sums
-from .._tensors.opaque import underflowed
+from .._tensors.functions.opaque import underflowed
 from .curvature import LagrangianDerivatives
 from .layout import MODEL, Amounts
 from .point import Iterate, inequality_mask

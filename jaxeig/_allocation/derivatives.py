@@ -18,7 +18,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from .._eigen import LinearOptions, implicit_value
+from .._eigen import Homotopy, LinearOptions, implicit_value
 from .._numerics.types import Scalar
 from .._reporting.errors import unless_stalled
 from .._reporting.results import BAD_INPUT, is_among
@@ -173,7 +173,7 @@ def _outputs_jvp(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Outpu
         for tensor, answer in zip(tensors, solution.answers, strict=True):
             # If anything was spent, this derivative is unused, so the dominant block is masked out.
             answer = answer._replace(core=answer.core & met_at_zero)
-            options = LinearOptions("auto", throw)
+            options = LinearOptions(Homotopy(), throw)
             values.append(implicit_value(tensor, answer, options=options))
         return jnp.where(met_at_zero, jnp.stack(values)[worst], request.goal)
 

@@ -19,7 +19,7 @@ from .._runtime.programs import jit
 from .._runtime.stages import if_known, run_stages
 from .._runtime.tangents import constant
 from .._tensors.arrays import Numbers
-from .arguments import Arguments, make_request
+from .arguments import Arguments, flattened, make_request
 from .derivatives import differentiable_outputs, goal_derivative
 from .layout import Layout
 from .models import EffectsModel
@@ -94,7 +94,7 @@ def allocate(
             to what is spent. In a dict by effect, an effect that is left out has the default.
         cap: The most that an amount may be: a scalar, one for each amount, or a dict by effect.
         effect: "recovery" subtracts u[i] from diagonal entry i. "protection" multiplies the entries
-            of row i off the diagonal by exp(-u[i]), or for your own tensor all of that row's
+            of row i off the diagonal by exp(-u[i]), or for an operator all of that row's
             `coupling`. "vaccination" multiplies all of row i of a nonnegative tensor by
             1 - efficacy * u[i], where u[i] is at most 1. "links" multiplies each entry off the
             diagonal, or each edge's weight, by its own exp(-u), so u has the shape of the entries,
@@ -150,6 +150,7 @@ def plan(
     """The shared implementation of `allocate`, `minimum_budget` and the `allocate` command."""
     check_number("rtol", rtol, high=1, optional=True)
     check_count("max_steps", max_steps, least=2)
+    given, structure = flattened(given)
     request = unpadded = make_request(given)
     rtol = by_precision(rtol, request.goal.dtype, double=1e-8, single=1e-3)
     options, layout = SearchOptions(rtol, max_steps, progress), request.layout
@@ -166,6 +167,8 @@ def plan(
     else:
         solution = solution._replace(outputs=_differentiable_outputs(request, solution, throw))
         parts = layout.split(solution.outputs.amounts)
+    if structure is not None:
+        parts = {effect: structure.unflatten(part) for effect, part in parts.items()}
     several = isinstance(given.effect, tuple | list)
     # The last iteration only tests its point, and takes no step.
     newton_steps = jnp.maximum(solution.search.iterations - 1, 0)

@@ -46,6 +46,7 @@ def _check(tensor: Solvable, initial: Vector | None) -> tuple[tuple, Inspection,
         result = RESULTS.where(usable.all(), result, RESULTS.invalid_initial)
         initial = _made_positive(jnp.where(usable, initial, 0), diagonal.dtype)
     result = RESULTS.where(inspection.nonnegative, result, RESULTS.negative_entry)
+    result = RESULTS.where(inspection.homogeneous, result, RESULTS.not_homogeneous)
     result = RESULTS.where(inspection.finite, result, RESULTS.nonfinite_entry)
     result = RESULTS.where(inspection.in_range, result, RESULTS.index_out_of_range)
     valid = result == RESULTS.successful

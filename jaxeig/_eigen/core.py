@@ -8,16 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.types import Vector
-from .._numerics.wide import Wide
 from .._reporting.errors import raise_on_failure
-from .._reporting.results import RESULTS
-from .._runtime.control import select
 from .._runtime.modes import is_eager
 from .._runtime.stages import if_traced, run_stages, stage
 from .._runtime.tangents import constant
 from .._solvers.answer import Answer, Counts
 from .._solvers.base import AbstractSolver, Goal, Problem
 from .._solvers.homotopy import Homotopy
+from .._solvers.support import with_core
 from .._tensors.padded import pad_last_axis, padded
 from .._tensors.solvable import Solvable
 from .accuracy.conditioning import VectorCheck
@@ -44,6 +42,13 @@ class Solution(NamedTuple):
             return self
         source = constant(source or self.tensor)
         return self._replace(answer=raise_on_failure(self.answer, self.answer.result, source))
+
+    def with_core(self) -> "Solution":
+        """Find the dominant block, if sweeps have solved the tensor without its blocks."""
+        answer = self.answer
+        if not answer.knows_core:
+            answer = run_stages(with_core, self.solved, answer)
+        return self._replace(answer=answer)
 
     def warned(self, check: VectorCheck) -> "Solution":
         """Warn if the vector may not be unique or accurate, provided that it is known."""
@@ -81,7 +86,7 @@ def solve(
         solved = padded(solved)
         initial = pad_last_axis(initial, solved.dim)
     answer = run_stages(find_answer, solved, solver, initial, goal)
-    return Solution(tensor, solved, answer, LinearOptions.of(solver, throw))
+    return Solution(tensor, solved, answer, LinearOptions(solver, throw))
 
 
 def find_answer(
@@ -89,9 +94,11 @@ def find_answer(
 ) -> Answer:
     """The stages of `solve`, for a caller that has stages of its own."""
     checked = check_values(tensor, initial)
-    problem = checked.problem if solver._only_iterates else checked.with_blocks()
-    answer = _unless_invalid(solve_problem(problem, solver, goal), checked.validity)
-    return answer._replace(blocks=problem.blocks)
+    needs_blocks = solver._needs_blocks(tensor)
+    problem = checked.with_blocks() if needs_blocks else checked.problem
+    answer = solve_problem(problem, solver, goal).unless_invalid(checked.validity)
+    answer = _widened(answer, tensor) if tensor.tags().opaque else answer
+    return answer._replace(blocks=problem.blocks) if needs_blocks else answer
 
 
 def solve_problem(problem: Problem, solver: AbstractSolver, goal: Goal) -> Answer:
@@ -100,10 +107,18 @@ def solve_problem(problem: Problem, solver: AbstractSolver, goal: Goal) -> Answe
 
 
 @stage
-def _unless_invalid(answer: Answer, validity: RESULTS) -> Answer:
-    """For invalid input, return NaN with an empty core and support, whose derivative is zero."""
-    ones, nan = jnp.ones_like(answer.excess), jnp.full_like(answer.value, jnp.nan)
-    x = Wide(0 * ones, jnp.zeros_like(answer.x.exponent))
-    invalid = Answer(nan, x, ones, ones < 0, jnp.array(True), nan, nan, validity, answer.counts)
-    invalid = invalid._replace(quotients=answer.quotients, left=answer.left)
-    return select(validity == RESULTS.successful, answer, invalid)
+def _widened(answer: Answer, tensor: Solvable) -> Answer:
+    """Allow for the worst case of the rounding in a user's function, which the solver leaves out.
+
+    Changing each term of the coupling by a share e changes λ by at most `e (λ - min d)`.
+    """
+    (share, absolute), least = tensor.rounding().beyond_typical(), tensor.diagonal().min()
+    margin = jnp.where(share > 0, share * (answer.upper - least).clip(0), 0) + absolute
+    rounding = float(jnp.finfo(margin.dtype).eps) * jnp.abs(answer.upper)
+    margin = jnp.nan_to_num(
+        jnp.where(margin == 0, 0, margin + rounding), nan=jnp.inf, posinf=jnp.inf
+    )
+    quotients = None if answer.quotients is None else answer.quotients + margin
+    return answer._replace(
+        lower=answer.lower - margin, upper=answer.upper + margin, quotients=quotients
+    )

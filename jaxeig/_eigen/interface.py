@@ -8,7 +8,7 @@ from .._numerics.types import Scalar, Vector
 from .._reporting.errors import raise_on_failure
 from .._solvers.base import AbstractSolver
 from .._solvers.homotopy import Homotopy
-from .._tensors.arrays import Numbers
+from .._tensors.functions.operator import shaped
 from .._tensors.solvable import Solvable
 from .accuracy.conditioning import MARKOV_ADVICE, VectorCheck
 from .core import solve
@@ -20,7 +20,7 @@ def dominant_eigenpair(
     tensor: Any,
     solver: AbstractSolver = Homotopy(),
     *,
-    initial: Numbers | None = None,
+    initial: Any = None,
     throw: bool = True,
 ) -> Eigenpair:
     """Find the largest real λ and an x >= 0 with `A x^{m-1} = λ x^{[m-1]}`.
@@ -29,7 +29,7 @@ def dominant_eigenpair(
     higher derivatives all work.
 
     Args:
-        tensor: An array of shape `(n,) * m`, an `AbstractTensor`, or anything that `as_tensor`
+        tensor: An array of shape `(n,) * m`, an `Operator`, or anything that `as_tensor`
             takes. Its entries off the diagonal must be nonnegative.
         solver: `Homotopy()`, `AcceleratedPower()`, `ClassicHomotopy()` or `PowerIteration()`.
         initial: A nonnegative guess at the vector, such as the last one in a training loop.
@@ -38,15 +38,16 @@ def dominant_eigenpair(
     Returns:
         An `Eigenpair`, with `value`, `vector`, `lower`, `upper`, `result` and `stats`.
     """
-    tensor, initial = _inputs(tensor, solver, initial)
-    return solve(tensor, solver, initial, throw).checked().output(as_pair)
+    given = as_tensor(tensor)
+    tensor, initial = _inputs(given, solver, initial)
+    return solve(tensor, solver, initial, throw).checked().output(as_pair)._shaped_like(given)
 
 
 def dominant_eigenvalue(
     tensor: Any,
     solver: AbstractSolver = Homotopy(),
     *,
-    initial: Numbers | None = None,
+    initial: Any = None,
     throw: bool = True,
 ) -> Scalar:
     """Find the dominant eigenvalue alone. The arguments are those of `dominant_eigenpair`.
@@ -63,9 +64,9 @@ def left_eigenvector(
     tensor: Any,
     solver: AbstractSolver = Homotopy(),
     *,
-    initial: Numbers | None = None,
+    initial: Any = None,
     throw: bool = True,
-) -> Vector:
+) -> Any:
     """Find the left null vector w of the Jacobian in x of `A x^{m-1} - λ x^{[m-1]}`.
 
     For a matrix, `w A = λ w`: a population's reproductive values, or the quasi-stationary
@@ -82,16 +83,23 @@ def left_eigenvector(
     Returns:
         w, which is nonnegative and sums to 1.
     """
-    tensor, initial = _inputs(tensor, solver, initial)
+    given = as_tensor(tensor)
+    return shaped(_left_vector(*_inputs(given, solver, initial), solver, throw), given)
+
+
+def _left_vector(
+    tensor: Solvable, initial: Vector | None, solver: AbstractSolver, throw: bool
+) -> Vector:
     check = VectorCheck("left vector", MARKOV_ADVICE if tensor.order == 2 else "")
     if tensor.symmetric:  # the left vector is the right vector
-        return solve(tensor, solver, initial, throw).checked().warned(check).output(as_distribution)
+        solution = solve(tensor, solver, initial, throw).checked()
+        return solution.with_core().warned(check).output(as_distribution)
     if tensor.order == 2:
         matrix, underflows = transposed_matrix(tensor)
-        solution = solve(matrix, solver, initial, throw)
+        solution = solve(matrix, solver, initial, throw).with_core()
         solution = solution._replace(answer=unless_out_of_range(underflows, solution.answer))
         return solution.checked(tensor).warned(check).output(as_distribution)
-    solution = solve(tensor, solver, initial, throw).checked().warned(check)
+    solution = solve(tensor, solver, initial, throw).checked().with_core().warned(check)
     answer = solution.without_padding(solution.answer)
     left, result = left_by_adjoint(tensor, answer, solution.options)
     return raise_on_failure(left, result, None) if throw else left

@@ -3,6 +3,9 @@
 Each function takes `None` for the tensor if nothing is being differentiated.
 """
 
+import dataclasses
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -12,6 +15,7 @@ from .._numerics.wide import ZERO_EXPONENT, Wide
 from .._reporting.results import RESULTS, repr_with_values
 from .._runtime.programs import jit
 from .._solvers.answer import Answer
+from .._tensors.functions.operator import shaped
 from .._tensors.solvable import Solvable
 from .derivatives.implicit import implicit_pair, implicit_value
 from .derivatives.solves import LinearOptions
@@ -22,7 +26,8 @@ class Eigenpair(eqx.Module):
 
     Attributes:
         value: The eigenvalue, of any sign. NaN if the input was invalid.
-        vector: A nonnegative eigenvector of unit 2-norm.
+        vector: A nonnegative eigenvector of unit 2-norm. For an `Operator` it has the structure
+            of `like`.
         lower, upper: Bounds on the true eigenvalue, rounding errors included. They hold whether or
             not the solve succeeded, and they carry no derivative.
         result: `RESULTS.successful`, or why not.
@@ -30,11 +35,15 @@ class Eigenpair(eqx.Module):
     """
 
     value: Float[Array, ""]
-    vector: Float[Array, " n"]
+    vector: Any
     lower: Float[Array, ""]
     upper: Float[Array, ""]
     result: RESULTS
     stats: dict[str, Int[Array, ""]]
+
+    def _shaped_like(self, *tensors: Any) -> "Eigenpair":
+        """The same pair, with its vector in the structure of any operator among the tensors."""
+        return dataclasses.replace(self, vector=shaped(self.vector, *tensors))
 
     def __repr__(self) -> str:
         return repr_with_values(self)

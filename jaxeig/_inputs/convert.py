@@ -18,6 +18,7 @@ from .._tensors.arrays import real_array
 from .._tensors.base import AbstractTensor
 from .._tensors.dense.labelled import labelled, match_names, numbering_prefix
 from .._tensors.dense.tensor import DenseTensor, check_shape
+from .._tensors.functions.operator import Operator
 from .._tensors.sparse.tensor import SparseTensor, from_entries
 from . import graphs
 
@@ -26,6 +27,14 @@ _BLOCKS_HINT = (
     "If they are the blocks of a matrix, as jax.jacfwd returns for a tuple, join them with "
     "jnp.block([list(row) for row in blocks])."
 )
+_FUNCTION = (
+    "A function is not a tensor until its argument's shape is known. Pass "
+    "jaxeig.Operator(function, like), where `like` is an array such as jnp.ones(n)."
+)
+_SCIPY_OPERATOR = (
+    "JAX cannot trace a SciPy LinearOperator. Write its product with jax.numpy, and pass "
+    "jaxeig.Operator(lambda x: ..., jnp.ones(n))."
+)
 _TRANSITION_LIST_HINT = "For a list of moves, pass a directed graph, such as a NetworkX DiGraph."
 
 
@@ -33,16 +42,18 @@ def as_tensor(obj: Any) -> AbstractTensor:
     """Convert to an `AbstractTensor`. Every function that takes a tensor calls this first.
 
     It takes NumPy and JAX arrays, nested lists, square DataFrames, the sparse arrays of SciPy, JAX
-    and pydata, pyttb tensors, and the networks of NetworkX, igraph and XGI. A DataFrame's columns
-    are matched to its rows by name. Networks keep their labels, and their edges' `"weight"`
-    attribute, which is 1 where missing. A directed edge from u to v adds to row v, as in NetworkX's
-    eigenvector centrality.
+    and pydata, pyttb tensors, Lineax operators, and the networks of NetworkX, igraph and XGI. A
+    DataFrame's columns are matched to its rows by name. Networks keep their labels, and their
+    edges' `"weight"` attribute, which is 1 where missing. A directed edge from u to v adds to row
+    v, as in NetworkX's eigenvector centrality.
     """
     if isinstance(obj, AbstractTensor):
         return obj
     for module, name, convert in _CONVERTERS:
         if _is_instance(obj, module, name):
             return convert(obj)
+    if callable(obj):
+        raise TypeError(_SCIPY_OPERATOR if hasattr(obj, "matvec") else _FUNCTION)
     try:
         tensor = DenseTensor(real_array(obj, "The tensor", check_range=True))
     except (TypeError, ValueError) as error:
@@ -192,6 +203,13 @@ def _from_pydata(array: Any) -> SparseTensor:
     return from_entries(array.coords.T, array.data, array.shape)
 
 
+def _from_lineax(operator: Any) -> AbstractTensor:
+    lineax = sys.modules["lineax"]
+    if isinstance(operator, lineax.MatrixLinearOperator):
+        return as_tensor(operator.matrix)
+    return Operator(operator.mv, operator.in_structure(), symmetric=lineax.is_symmetric(operator))
+
+
 _JAX_SPARSE = "jax.experimental.sparse"
 # Each item is (module, class name, converter). The first class that matches is used.
 _CONVERTERS: list[tuple[str, str, Callable[[Any], AbstractTensor]]] = [
@@ -203,6 +221,7 @@ _CONVERTERS: list[tuple[str, str, Callable[[Any], AbstractTensor]]] = [
     (_JAX_SPARSE, "CSC", lambda array: _from_compressed(array, by_rows=False)),
     (_JAX_SPARSE, "COO", lambda array: _from_coordinates(array, array.row, array.col)),
     ("sparse", "SparseArray", _from_pydata),
+    ("lineax", "AbstractLinearOperator", _from_lineax),
     ("pandas", "DataFrame", _from_frame),
     ("pyttb", "sptensor", lambda tensor: from_entries(tensor.subs, tensor.vals, tensor.shape)),
     ("pyttb", "tensor", lambda tensor: as_tensor(tensor.data)),

@@ -14,6 +14,7 @@ from .._tensors.adjusted import AdjustedTensor, base_of
 from .._tensors.base import AbstractTensor
 from .._tensors.dense.labelled import LabelledMatrix, labelled, match_names, numbering_prefix
 from .._tensors.dense.tensor import DenseTensor
+from .._tensors.functions.operator import structure_of
 from .._tensors.hypergraph.tensor import Hypergraph
 from .._tensors.hypergraph.uniform import UniformEdges
 from .._tensors.labels import Labels
@@ -29,8 +30,11 @@ def by_label(values: Any, tensor: AbstractTensor, name: str) -> Any:
     """Reorder a pandas Series or DataFrame to match the tensor's labels, if it has the same ones.
 
     Anything else is returned unchanged, and so is matched by position. An axis with other labels
-    draws a warning, unless they are pandas' default of 0, 1, 2, and so on.
+    draws a warning, unless they are pandas' default of 0, 1, 2, and so on. For an operator, values
+    of its structure become one vector.
     """
+    if values is not None and (structure := structure_of(tensor)):
+        return structure.flatten(values, name)
     if index_of(values) is None or not has_labels(tensor):
         return values
     return in_order_of(labels_of(tensor), values, name)

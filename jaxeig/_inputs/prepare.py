@@ -13,9 +13,9 @@ from .._tensors.arrays import real_array
 from .._tensors.base import AbstractTensor
 from .._tensors.dense.labelled import LabelledMatrix
 from .._tensors.dense.tensor import DenseTensor
+from .._tensors.functions.opaque import Opaque
 from .._tensors.hypergraph.tensor import Hypergraph
 from .._tensors.labels import Labels
-from .._tensors.opaque import Opaque
 from .._tensors.padded import replace_fields
 from .._tensors.solvable import Solvable
 from .convert import as_tensor
@@ -42,15 +42,15 @@ def checked_guess(initial: Any, tensor: AbstractTensor) -> Vector | None:
     return initial
 
 
-def snapshot(tensor: AbstractTensor) -> Solvable:
-    """Return the tensor without labels, and with a user's own class traced as it is now.
+def snapshot(tensor: AbstractTensor, examine: bool = True) -> Solvable:
+    """Return the tensor without labels, and with a user's own code traced as it is now.
 
     Labels are static fields, so each set of labels would otherwise need its own compiled program.
     """
     if type(tensor) is AdjustedTensor:
-        return AdjustedTensor(snapshot(tensor.base), tensor.scale, tensor.shift)
+        return AdjustedTensor(snapshot(tensor.base, examine), tensor.scale, tensor.shift)
     if not is_built_in(tensor):
-        return Opaque.of(tensor)
+        return Opaque.of(tensor).examined() if examine else Opaque.of(tensor)
     if type(tensor) is Hypergraph:
         return replace_fields(tensor, _labels=Labels(range(tensor.dim)))
     return DenseTensor(tensor.entries) if type(tensor) is LabelledMatrix else tensor

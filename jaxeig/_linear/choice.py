@@ -25,6 +25,7 @@ class Tags(NamedTuple):
     dense: bool = False  # it costs no more to store than the tensor does
     listed: bool = False  # its entries can be listed link by link
     opaque: bool = False  # some of it comes from a user's own code
+    applied: bool = False  # some of it can only be applied to vectors, in ordinary floats
 
 
 class Form(enum.Enum):

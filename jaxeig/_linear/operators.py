@@ -70,9 +70,9 @@ class Products(NamedTuple):
     product: Map
 
     def stored(self, like: Vector) -> Float[Array, "n n"]:
-        if len(like) <= COLUMNS_AT_ONCE:
-            return jax.jacfwd(self.product)(like)
         identity = jnp.eye(len(like), dtype=like.dtype)
+        if len(like) <= COLUMNS_AT_ONCE:
+            return jax.vmap(self.product, out_axes=1)(identity)
         return lax.map(self.product, identity, batch_size=COLUMNS_AT_ONCE // 8).T
 
 
@@ -86,3 +86,15 @@ def pinned(product: Map, free: Mask) -> Map:
 
 def transposed(product: Map) -> Map:
     return lambda v: jax.linear_transpose(product, v)(v)[0]
+
+
+def linear_map(function: Map, like: Vector) -> Map:
+    """A linear function that JAX can transpose and push tangents through, using only reverse mode.
+
+    It has no derivative in anything that the function closes over.
+    """
+    pullback = jax.vjp(function, like)[1]
+    # This is JAX's only public way to declare a transpose that also works under `vmap`.
+    return lambda v: lax.custom_linear_solve(
+        lambda v: v, v, lambda _, v: function(v), lambda _, v: pullback(v)[0]
+    )

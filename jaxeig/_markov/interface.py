@@ -17,7 +17,7 @@ from .._inputs.prepare import prepare
 from .._numerics.graph import take
 from .._numerics.types import Vector
 from .._reporting.errors import raise_on_failure, unless_stalled
-from .._reporting.results import RESULTS
+from .._reporting.results import BAD_INPUT, RESULTS, is_among
 from .._reporting.warnings import warn
 from .._runtime.host import on_host
 from .._runtime.programs import jit
@@ -25,6 +25,7 @@ from .._runtime.sharding import equally_varying, unchecked
 from .._runtime.stages import if_known, if_traced
 from .._runtime.tangents import constant, constant_if
 from .._tensors.adjusted import AdjustedTensor, base_of
+from .._tensors.functions.operator import shaped
 from .._tensors.hypergraph.tensor import Hypergraph
 from .._tensors.solvable import Solvable
 from . import gth, host
@@ -50,7 +51,7 @@ class _Solution(NamedTuple):
     factors: gth.Step | None  # the GTH factors, which only a small chain has
 
 
-def stationary_distribution(chain: Any, *, throw: bool = True) -> Vector:
+def stationary_distribution(chain: Any, *, throw: bool = True) -> Any:
     """Find the stationary distribution of a Markov chain, accurately in every component.
 
     The diagonal is not used, so a generator, a stochastic matrix and a bare matrix of rates all
@@ -68,7 +69,7 @@ def stationary_distribution(chain: Any, *, throw: bool = True) -> Vector:
         The probability of each state. They sum to 1, and a transient state has 0.
     """
     tensor = as_chain(chain)
-    return find_distribution(prepare(tensor), labels_of(tensor), throw)
+    return shaped(find_distribution(prepare(tensor), labels_of(tensor), throw), tensor)
 
 
 def find_distribution(tensor: Solvable, labels: Sequence[Hashable], throw: bool) -> Vector:
@@ -80,6 +81,8 @@ def find_distribution(tensor: Solvable, labels: Sequence[Hashable], throw: bool)
     moves = _moves(tensor)
     fixed, n = constant(moves), tensor.dim
     solution = _solve(fixed, n)
+    if tensor.tags().opaque:
+        solution = _unless_nonlinear(solution, constant(tensor), throw)
     _check_conventions(fixed, solution.result, labels, constant(tensor), throw)
     if throw:
         describe = functools.partial(_describe_fault, labels=labels)
@@ -87,12 +90,20 @@ def find_distribution(tensor: Solvable, labels: Sequence[Hashable], throw: bool)
     return _distribution(if_traced(moves), solution, throw)
 
 
+def _unless_nonlinear(solution: _Solution, tensor: Solvable, throw: bool) -> _Solution:
+    """Fail if the matrix that has been formed from a user's function does not represent it."""
+    usable = tensor.inspect().homogeneous | (solution.result == RESULTS.nonfinite_entry)
+    validity = RESULTS.where(usable, RESULTS.successful, RESULTS.not_homogeneous)
+    solution = solution._replace(result=RESULTS.where(usable, solution.result, validity))
+    return raise_on_failure(solution, validity, None) if throw else solution
+
+
 @if_known
 def _check_conventions(
     moves: Moves, result: RESULTS, labels: Sequence[Hashable], tensor: Solvable, throw: bool
 ) -> None:
     """Object to a chain that looks transposed or undirected, or that loses probability."""
-    if RESULTS[result] not in _INVALID_INPUT:
+    if not is_among(result, BAD_INPUT) or result == RESULTS.several_closed_classes:
         is_graph = isinstance(base_of(tensor), Hypergraph)
         check_sums(moves, labels, is_graph, throw)
         if is_graph and tensor.symmetric and tensor.dim > 1:
@@ -106,11 +117,6 @@ def _is_scaled_graph(tensor: Solvable) -> bool:
 
 
 _moves = jit(moves_of)
-# The messages of the results after which the chain's sums are not worth checking.
-_INVALID_INPUT = [
-    RESULTS[code]
-    for code in (RESULTS.nonfinite_entry, RESULTS.negative_entry, RESULTS.index_out_of_range)
-]
 
 
 def _in_solver_form(moves: Moves, n: int) -> Moves:

@@ -84,7 +84,7 @@ def _stored(matrix: Solvable) -> Square:
     """The dense matrix of a tensor of the user's own class, from its products."""
     if matrix.dim > _MAX_OPAQUE_STATES:
         raise ValueError(
-            f"A chain of your own class may have up to {_MAX_OPAQUE_STATES:,} states, not "
+            f"A chain given as a function may have up to {_MAX_OPAQUE_STATES:,} states, not "
             f"{matrix.dim:,}. Pass a SparseTensor."
         )
     diagonal = matrix.diagonal()

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Hashable
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -57,7 +57,7 @@ def centrality(network: Any, *, per_component: bool = False) -> dict[Hashable, f
     with enable_x64(True) if _can_use_float64(network) else contextlib.nullcontext():
         tensor = _in_float64(as_tensor(network))
         goal = Goal(every_block=per_component)
-        solution = solve(prepare(tensor), throw=True, goal=goal).checked()
+        solution = solve(prepare(tensor), throw=True, goal=goal).checked().with_core()
         normalised = _normalised(
             solution.answer.x, solution.answer.blocks if per_component else None
         )
@@ -68,8 +68,9 @@ def centrality(network: Any, *, per_component: bool = False) -> dict[Hashable, f
 
 def _warn_if_unreliable(solution: Solution, scores: np.ndarray, per_component: bool) -> None:
     """Warn if the scores are arbitrary, zero on some components, or sensitive to rounding."""
-    n, answer, blocks = len(scores), solution.answer, cast(Blocks, solution.answer.blocks)
-    count = len(np.unique(np.asarray(blocks.labels)[:n]))
+    n, answer, blocks = len(scores), solution.answer, solution.answer.blocks
+    # Sweeps of a large operator show only whether it has more than one block.
+    count = len(np.unique(np.asarray(answer.core if blocks is None else blocks.labels)[:n]))
     if count == n > 1 and np.asarray(check_values(solution.solved).problem.row_sums).any():
         warn(_ACYCLIC)
     elif per_component:

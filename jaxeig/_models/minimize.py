@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._eigen import AbstractSolver, Eigenpair, Homotopy, dominant_eigenpair
+from .._inputs.convert import as_tensor
 from .._inputs.prepare import prepare
 from .._numerics.types import Scalar
 from .._reporting.errors import raise_on_failure
@@ -20,6 +21,7 @@ from .._reporting.results import RESULTS
 from .._runtime.closures import Closure
 from .._runtime.control import select
 from .._runtime.programs import jit
+from .._tensors.functions.operator import shaped
 
 if TYPE_CHECKING:
     import optax
@@ -106,8 +108,9 @@ def _descent(
 
     def start(params: PyTree) -> _State:
         params = feasible(params)
-        tensor = prepare(build(eqx.combine(params, fixed)))
-        ones, infinity = jnp.ones(tensor.dim, tensor.dtype), jnp.array(jnp.inf, tensor.dtype)
+        tensor = prepare(given := as_tensor(build(eqx.combine(params, fixed))))
+        ones = shaped(jnp.ones(tensor.dim, tensor.dtype), given)
+        infinity = jnp.array(jnp.inf, tensor.dtype)
         optimizer_state = jax.tree.map(jnp.asarray, optimizer.init(params))
         return _State(params, optimizer_state, ones, params, infinity, RESULTS.successful)
 
@@ -132,7 +135,8 @@ def _descent(
         )
         result = RESULTS.where(state.result == RESULTS.successful, pair.result, state.result)
         params = feasible(optax.apply_updates(state.params, updates))
-        return _State(params, optimizer_state, jnp.nan_to_num(pair.vector), *best, result), value
+        vector = jax.tree.map(jnp.nan_to_num, pair.vector)
+        return _State(params, optimizer_state, vector, *best, result), value
 
     return start, step
 

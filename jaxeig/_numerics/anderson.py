@@ -8,6 +8,7 @@ truncated Gram–Schmidt", 2024), the changes of f are kept orthonormal, so no s
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -47,21 +48,21 @@ class Anderson(NamedTuple):
         f = jnp.where(nodes, logs - total / size, 0)  # since the scale of x is arbitrary
 
         # The history is a circular buffer, in which the newest row replaces the oldest.
-        oldest = node_numbers(_DEPTH) == count % _DEPTH
-        kept = ~oldest & (count % _RESTART > 0)
+        places, newest = node_numbers(_DEPTH), lax.rem(count, np.int32(_DEPTH))
+        in_use = places <= lax.rem(count, np.int32(_RESTART))
         whole = jnp.where(count > 1, f - self.last_f, 0)  # the first sweep has no change of f
-        overlaps = jnp.where(kept, _dot(self.changes, whole), 0)
+        overlaps = jnp.where(in_use & (places != newest), _dot(self.changes, whole), 0)
         change = whole - _dot(overlaps, self.changes)
         # The last step was last_f - last_correction, so y + f has changed by f - last_correction.
         response = f - self.last_correction - _dot(overlaps, self.responses)
         before, after = sums(whole**2, change**2)
         scale = jnp.where(after > _LEAST_NEW_SHARE**2 * before, lax.rsqrt(after), 0)
         changes, responses = (
-            jnp.where(kept[:, None], rows, jnp.where(oldest, scale, 0)[:, None] * newest[None])
-            for rows, newest in ((self.changes, change), (self.responses, response))
+            lax.dynamic_update_index_in_dim(rows, scale * row, newest, 0)
+            for rows, row in ((self.changes, change), (self.responses, response))
         )
 
-        correction = _dot(_dot(changes, f), responses)
+        correction = _dot(jnp.where(in_use, _dot(changes, f), 0), responses)
         # A long extrapolation does harm, so no component's correction may exceed 1.
         correction /= jnp.maximum(greatest(jnp.abs(correction)), 1)
         return jnp.exp(f - correction), Anderson(changes, responses, f, correction)

@@ -1,7 +1,7 @@
 """Partitions of the nodes, and strongly connected components, in arrays of fixed shape."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -85,6 +85,13 @@ class Blocks(NamedTuple):
         return jnp.all(self.labels == self.labels[0])
 
 
+class Whole(Blocks):
+    """A partition that is known to be one block when the program is traced."""
+
+    def max(self, x: Shaped[Array, " n"]) -> Shaped[Array, " n"]:
+        return jnp.full_like(x, greatest(x))
+
+
 def take(x: Array, indices: Int[Array, "..."] | tuple[Array, ...]) -> Array:
     """`x[indices]` for indices that have been validated, without the cost of checking again."""
     return x.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -125,14 +132,18 @@ def split_by_keys(n: int, propagate: Callable[[Keys, Keys], tuple[Keys, Keys]]) 
     return jnp.where(down == up, root, first)
 
 
-def first_reached(start: Mask, expand: Callable[[Mask], Mask]) -> Integers:
-    """The round in which repeating `expand` from `start` reaches each node, or n if never."""
+def first_reached(start: Mask, expand: Callable[[Mask], Mask], limit: Any = None) -> Integers:
+    """The round in which repeating `expand` from `start` reaches each node, or n if never.
+
+    With a `limit`, the search ends after that round.
+    """
     n = len(start)
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         rounds, count, _ = carry
         rounds = jnp.where(expand(rounds < n) & (rounds == n), count, rounds)
-        return rounds, count + 1, anywhere(rounds == count)
+        new = rounds == count
+        return rounds, count + 1, anywhere(new if limit is None else new & (count < limit))
 
     rounds, yes = jnp.where(start, 0, n).astype(jnp.int32), jnp.array(True)
     return lax.while_loop(lambda c: c[2], step, (rounds, jnp.int32(1), yes))[0]

@@ -28,7 +28,10 @@ class RESULTS(eqx.Enumeration):
 
     successful = ""
     nonfinite_entry = "The tensor has an entry that is NaN or infinite."
-    negative_entry = f"The tensor has a negative entry off its diagonal. {_CLIPPING_ADVICE}"
+    negative_entry = (
+        f"The tensor has a negative entry off its diagonal. {_CLIPPING_ADVICE} If a function "
+        "subtracts a multiple of x, pass that part as its `diagonal`."
+    )
     index_out_of_range = "The sparse tensor has an index that is out of range."
     invalid_initial = "`initial` has an entry that is negative, NaN or infinite."
     max_steps_reached = (
@@ -90,7 +93,20 @@ class RESULTS(eqx.Enumeration):
     )
     not_converged = (
         "The power iteration did not converge to a simple dominant eigenvalue and its vectors. "
-        "Use the default solver, `Homotopy()`."
+        "Use the default solver, `Homotopy()` (--solver homotopy)."
+    )
+    not_homogeneous = (
+        "The function is not homogeneous of degree `order` - 1, or at order 2 it is not linear. "
+        "Remove any constant term, set `order`, or linearise it with jax.linearize. If it has an "
+        "adaptive ODE solver, tighten that solver's tolerances."
+    )
+    no_left_vector = (
+        "The operator's left vector, which a derivative needs, did not converge or is beyond the "
+        "range of the dtype. Raise `max_steps`, change from float32 to float64, or pass a matrix."
+    )
+    tied_blocks = (
+        "Several blocks share the dominant eigenvalue, and power sweeps have mixed their vectors, "
+        "so this derivative does not exist. Solve each block on its own."
     )
 
 
@@ -111,6 +127,7 @@ BAD_INPUT = (
     RESULTS.budget_too_small,
     RESULTS.not_convex,
     RESULTS.pattern_changed,
+    RESULTS.not_homogeneous,
 )
 
 

@@ -28,7 +28,9 @@ from .._runtime.control import hidden
 from .._runtime.programs import jit
 from .._runtime.stages import if_known, if_traced, run_stages, stage
 from .._runtime.tangents import constant, constant_if, inner_product, split_by_tangent
-from .._tensors.arrays import Numbers, per_node
+from .._tensors.arrays import per_node
+from .._tensors.base import AbstractTensor
+from .._tensors.functions.operator import structure_of
 from .._tensors.solvable import Solvable
 from .search import Root, find_root
 from .splitting import Rates
@@ -39,7 +41,7 @@ def reproduction_number(
     transitions: Any,
     solver: Homotopy | AcceleratedPower = Homotopy(),
     *,
-    initial: Numbers | None = None,
+    initial: Any = None,
     throw: bool = True,
     discrete: bool = False,
 ) -> Eigenpair:
@@ -80,7 +82,8 @@ def find_number(
     """
     if not isinstance(solver, Homotopy | AcceleratedPower):
         raise TypeError(f"solver must be jaxeig.Homotopy() or AcceleratedPower(), not {solver!r}.")
-    rates, initial, labels = _as_rates(gain, transitions, initial)
+    rates, initial, sources = _as_rates(gain, transitions, initial)
+    labels = labels_of(max(sources, key=has_labels))
     given = constant(rates)  # error messages describe these, and not U - I
     rates = rates._replace(outflow=hidden(rates.outflow) + 1) if discrete else rates
     root = run_stages(find_root, rates, solver, initial)
@@ -91,28 +94,33 @@ def find_number(
         root = raise_on_failure(root, root.result, given, describe)
     if vector_check is not None and root.value > 0:
         vector_check.check(rates.at(root.value), root.answer, rates.gain.dim)
-    return _as_pair(if_traced(rates), root, LinearOptions.of(solver, throw))
+    return _as_pair(if_traced(rates), root, LinearOptions(solver, throw))._shaped_like(*sources)
 
 
 def _as_rates(
     gain: Any, transitions: Any, initial: Any
-) -> tuple[Rates, Vector | None, Sequence[Hashable]]:
+) -> tuple[Rates, Vector | None, list[AbstractTensor]]:
     """Convert the arguments to tensors with one dtype and order of nodes, and check the guess.
 
-    The last result is the nodes' labels.
+    The last result is the tensors with their labels and structure.
     """
-    if np.isscalar(transitions) or _ndim(transitions) < 2:
-        gain = prepare(labelled := promoted(gain, transitions))
-        diagonal = by_label(transitions, labelled, "transitions")
+    structure = structure_of(gain := as_tensor(gain))
+    if (
+        np.isscalar(transitions)
+        or _ndim(transitions) < 2
+        or (structure and structure.fits(transitions))
+    ):
+        given = [promoted(gain, transitions)]
+        gain, diagonal = prepare(given[0]), by_label(transitions, given[0], "transitions")
         rates = Rates(gain, None, -per_node(diagonal, gain.dim, "transitions", gain.dtype))
     else:
-        given = in_same_order({"gain": as_tensor(gain), "transitions": as_tensor(transitions)})
+        given = in_same_order({"gain": gain, "transitions": as_tensor(transitions)})
         gain, transitions = prepare(promoted(*given)), prepare(promoted(*given[::-1]))
-        rates, labelled = (
-            Rates(gain, transitions, _outflow(transitions)),
-            max(given, key=has_labels),
-        )
-    return rates, checked_guess(initial, labelled), labels_of(labelled)
+        rates = Rates(gain, transitions, _outflow(transitions))
+    described = max(
+        given, key=lambda tensor: (structure_of(tensor) is not None, has_labels(tensor))
+    )
+    return rates, checked_guess(initial, described), given
 
 
 def _ndim(thing: Any) -> int:

@@ -10,7 +10,7 @@ unstable.
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import lax
@@ -33,9 +33,10 @@ from .._numerics.graph import Blocks
 from .._numerics.types import Count, Flag, Scalar, Vector
 from .._numerics.wide import Wide, power_of_two, safe_minimum
 from .._reporting.results import RESULTS
-from .._runtime.control import anywhere, unless_finished
+from .._runtime.control import anywhere, select, unless_finished
 from .._runtime.reductions import maxima
 from .._runtime.stages import stage, while_running
+from .._tensors.small import is_large_function
 from .._tensors.solvable import Inspection
 from .anchor import enclose
 from .guess import first_guess
@@ -94,6 +95,7 @@ class _State(NamedTuple):
     offset: Scalar
     x: Vector  # the start vector of the next solve
     anchor: Sample  # the anchor with an upper bound on h, which is 0 if there is no anchor yet
+    farthest: Sample | None  # for a user's function, the anchor with the least h so far
     below: Sample  # the last sample at which h was clearly positive. Its h is 0 if there is none
     slope: Scalar  # an estimate of minus the slope of h near the guess
     solves: Count
@@ -121,7 +123,8 @@ def find_root(rates: Rates, solver: Homotopy | AcceleratedPower, initial: Vector
     stopping = solver._stopping(rates.outflow.dtype)
     parts = [check_values(rates.gain, initial), *map(check_values, rates.parts()[1:])]
     structure, inspection, result = _check(rates, parts)
-    blocks, problems = partition(structure, inspection), [part.problem for part in parts]
+    blocks = inspection.blocks if is_large_function(structure) else partition(structure, inspection)
+    problems = [part.problem for part in parts]
 
     def step(state: _State, rates: Rates, sums: list[Vector], blocks: Blocks) -> _State:
         problem, negligible, needs_vector = _next_problem(rates, sums, blocks, state)
@@ -130,7 +133,21 @@ def find_root(rates: Rates, solver: Homotopy | AcceleratedPower, initial: Vector
         return unless_finished(state.running, following, state)
 
     first, entry_error = _start(rates, problems, blocks, result, solver)
-    return while_running(step, first, rates, [part.row_sums for part in problems], blocks).root
+    last = while_running(step, first, rates, [part.row_sums for part in problems], blocks)
+    return last.root if last.farthest is None else _widened(last, rates)
+
+
+@stage
+def _widened(state: _State, rates: Rates) -> Root:
+    """Allow for the worst case of the rounding in a user's function, which the solves leave out."""
+    root, (anchor, h) = state.root, cast(Sample, state.farthest)
+    share, absolute = rates.at(state.trial()).rounding().beyond_typical()
+    error = share + absolute  # since ρ is near 1
+    lower = enclose(anchor, h + error, root.lower, -error, error)[0].lower
+    upper = enclose(anchor, h + error, root.upper, -error, error)[0].upper
+    unchanged = (error == 0) | (root.upper == 0)
+    lower, upper = jnp.nan_to_num(lower), jnp.where(jnp.isnan(upper), jnp.inf, upper)
+    return select(unchanged, root, root._replace(lower=lower, upper=upper))
 
 
 @stage
@@ -190,6 +207,7 @@ def _start(
         offset=zero + _TUNING.first_offset,
         x=guess.x,
         anchor=no_sample,
+        farthest=no_sample if any(part.tensor.tags().opaque for part in parts) else None,
         below=no_sample,
         slope=guess.slope,
         solves=jnp.int32(0),
@@ -299,11 +317,13 @@ def _advance(
     # In the next start vector, zeros become 1, and tiny components are raised into range.
     x = answer.x.relative_to_max().clip(safe_minimum(trial.dtype))
     answer = answer._replace(counts=root.answer.counts.plus(answer.counts))
+    sample, farthest = jnp.stack([trial, h.high]), state.farthest
     return _State(
         root=Root(jnp.where(keeps_guess, root.value, next_guess), lower, upper, answer, result),
         offset=jnp.where(at_root, anchor_offset, 0),
         x=jnp.where(keeps_guess, state.x, jnp.where(answer.x.mantissa > 0, x, 1)),
-        anchor=jnp.where(is_anchor, jnp.stack([trial, h.high]), state.anchor),
+        anchor=jnp.where(is_anchor, sample, state.anchor),
+        farthest=None if farthest is None else jnp.where(h.high < farthest[1], sample, farthest),
         below=jnp.where(~h.is_zero & (h.low > 0), jnp.stack([trial, h.estimate]), state.below),
         slope=slope,
         solves=solves,

@@ -97,8 +97,8 @@ class Splitting(Solvable):
         return self.scaled_sum([part.coupling(x) for part in self.parts])
 
     def tags(self) -> Tags:
-        _, local, dense, listed, opaque = zip(*(part.tags() for part in self.parts), strict=True)
-        return Tags(self.dim, all(local), any(dense), all(listed), any(opaque))
+        _, local, dense, listed, *others = zip(*(part.tags() for part in self.parts), strict=True)
+        return Tags(self.dim, all(local), any(dense), all(listed), *map(any, others))
 
     def inspect(self) -> Inspection:
         return self.combine([part.inspect() for part in self.parts])

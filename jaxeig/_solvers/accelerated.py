@@ -12,15 +12,16 @@ from .._numerics.graph import Blocks
 from .._numerics.matrices import identity
 from .._numerics.squaring import both_vectors, least_component
 from .._numerics.sweeps import PATIENT, Rows, SweepResult, power_sweeps
-from .._numerics.types import Count, Flag, Mask, Scalar, Square, Vector
-from .._numerics.wide import Wide, safe_minimum
+from .._numerics.types import Mask, Square, Vector
+from .._numerics.wide import safe_minimum
 from .._reporting.options import check_count, check_number
 from .._reporting.results import RESULTS
 from .._runtime.reductions import greatest, maxima, sums
 from .._runtime.stages import stage
-from .._tensors.small import is_small_matrix, matrix_within
+from .._tensors.small import is_large_function, is_small_matrix, matrix_within
 from .._tensors.solvable import Solvable
 from .answer import Answer, Counts
+from .applied import sweep_in_rounds
 from .base import AbstractSolver, Goal, Problem, Stopping
 from .bracket import Bracket, Ratios
 
@@ -49,6 +50,9 @@ class AcceleratedPower(AbstractSolver):
     def _only_iterates(self) -> bool:
         return True
 
+    def _needs_blocks(self, tensor: Solvable) -> bool:
+        return False
+
     def _stopping(self, dtype: Any) -> Stopping:
         return Stopping.of(self.rtol, self.max_steps, dtype)
 
@@ -56,8 +60,24 @@ class AcceleratedPower(AbstractSolver):
         return ["left"] if is_small_matrix(tensor) else []
 
     def _solve(self, problem: Problem, goal: Goal) -> Answer:
-        solve = _by_squaring if is_small_matrix(problem.tensor) else _by_sweeps
-        return solve(problem, self._stopping(problem.diagonal.dtype))
+        tensor, stopping = problem.tensor, self._stopping(problem.diagonal.dtype)
+        if tensor.dim == 1:
+            return _of_one_node(problem, stopping)
+        if is_small_matrix(tensor):
+            return _by_squaring(problem, stopping)
+        return (_in_rounds if is_large_function(tensor) else _by_sweeps)(problem, stopping)
+
+
+@stage
+def _of_one_node(problem: Problem, stopping: Stopping) -> Answer:
+    """An iteration cannot tell a coupling of zero from one that has underflowed."""
+    ratios, rounding, node = problem.row_sums, problem.rounding, jnp.ones(1, bool)
+    bounded = Ratios.rounded(ratios, ~node, rounding.plain, problem.tensor.order)
+    bracket = Bracket(*(bound[0] for bound in bounded.quotients(problem.diagonal, rounding)))
+    solved, x = bracket.is_tight(problem.diagonal_size, stopping.rtol), jnp.ones_like(ratios)
+    value, failure = (problem.diagonal + ratios)[0], RESULTS.not_converged
+    answer = Answer.of_iteration(value, x, ratios, node, bracket, solved, failure)
+    return answer._replace(left=x if is_small_matrix(problem.tensor) else None)
 
 
 @stage
@@ -83,7 +103,10 @@ def _by_squaring(problem: Problem, stopping: Stopping) -> Answer:
     supports = vectors > least_component(diagonal.dtype)
 
     def ratios_at(transpose: Square, v: Vector, support: Mask) -> tuple[Array, ...]:
-        """The ratios at v, with an allowance for underflow, and those at v on its support."""
+        """The ratios at v, with an allowance for underflow, and those at v on its support.
+
+        The matrix is given transposed, because `sums` adds along the first axis.
+        """
         factors = v[:, None] * (1 / v)[None, :]
         whole = (transpose + jnp.max(rounding.underflow) * eps) * factors
         return sums(whole, jnp.where(support[:, None], transpose * factors, 0))
@@ -95,13 +118,15 @@ def _by_squaring(problem: Problem, stopping: Stopping) -> Answer:
         bounded = Ratios.rounded(ratios, supports[0], rounding.plain + n + 1, 2)
         return bounded.quotients(diagonal, rounding)
 
+    # One reduction gives the bracket, the range of both vectors' quotients, and whether a component
+    # that is taken as zero has any inflow, and so is only too small to resolve.
     minus_lower, upper, minus_low, high, leaks = maxima(
         *jnp.broadcast_arrays(
             jnp.where(supports[0], -bounds(ratios[0])[0], -jnp.inf),
             bounds(whole[0])[1],
             jnp.where(supports, -(diagonal + ratios), -jnp.inf),
             jnp.where(supports, diagonal + ratios, -jnp.inf),
-            ~supports & (ratios > 0),  # a component that is too small to resolve, but is not zero
+            ~supports & (ratios > 0),
         )
     )
     bracket, quotients = Bracket(-minus_lower, upper), Bracket(-minus_low, high)
@@ -110,8 +135,9 @@ def _by_squaring(problem: Problem, stopping: Stopping) -> Answer:
     value = jnp.clip(quotients.middle(), *bracket)
     x, left = jnp.where(supports, vectors, 0)
     excess = jnp.where(supports[0], ratios[0], value - diagonal)
-    answer = _answer(value, x, excess, supports[0] & supports[1], bracket, solved, rounds)
-    return answer._replace(left=left)
+    core, failure = supports[0] & supports[1], RESULTS.not_converged
+    answer = Answer.of_iteration(value, x, excess, core, bracket, solved, failure)
+    return answer._replace(counts=Counts.of(sweeps=rounds), left=left)
 
 
 @functools.partial(stage, long_running=True)
@@ -130,27 +156,14 @@ def _by_sweeps(problem: Problem, stopping: Stopping) -> Answer:
     minus_lower, upper = (jnp.where(swept.out_of_range, jnp.inf, b) for b in maxima(-lower, upper))
     bracket = Bracket(-minus_lower, upper)
     solved = ~swept.unconverged & bracket.is_tight(problem.diagonal_size, stopping.rtol)
-    return _answer(bracket.middle(), swept.x, swept.ratios, nodes, bracket, solved, swept.sweeps)
+    value, failure = bracket.middle(), RESULTS.not_converged
+    answer = Answer.of_iteration(value, swept.x, swept.ratios, nodes, bracket, solved, failure)
+    return answer._replace(counts=Counts.of(sweeps=swept.sweeps))
 
 
-def _answer(
-    value: Scalar,
-    x: Vector,
-    excess: Vector,
-    core: Mask,
-    bracket: Bracket,
-    solved: Flag,
-    sweeps: Count,
-) -> Answer:
-    """After a failure the core is empty, so the value is NaN and the gradient zero."""
-    return Answer(
-        value=value,
-        x=Wide.of(jnp.where(solved, x, 0)),
-        excess=jnp.where(solved, excess, 1),
-        core=core & solved,
-        tied=~solved,
-        lower=bracket.lower,
-        upper=bracket.upper,
-        result=RESULTS.where(solved, RESULTS.successful, RESULTS.not_converged),
-        counts=Counts.of(sweeps=sweeps),
+def _in_rounds(problem: Problem, stopping: Stopping) -> Answer:
+    answer = sweep_in_rounds(problem, stopping)
+    result = RESULTS.where(
+        answer.result == RESULTS.successful, answer.result, RESULTS.not_converged
     )
+    return answer._replace(result=result, quotients=None)

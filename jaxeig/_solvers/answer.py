@@ -9,6 +9,9 @@ from .._numerics.graph import Blocks
 from .._numerics.types import Count, Flag, Mask, Scalar, Vector
 from .._numerics.wide import Wide
 from .._reporting.results import RESULTS
+from .._runtime.control import select
+from .._runtime.stages import stage
+from .bracket import Bracket
 
 
 class Counts(NamedTuple):
@@ -43,7 +46,33 @@ class Answer(NamedTuple):
     # bound on its eigenvalue. The comparison solvers give none.
     quotients: Vector | None = None
     left: Vector | None = None  # a matrix's left vector, if the solver has found that too
-    blocks: Blocks | None = None  # the irreducible blocks, which `find_answer` adds
+    blocks: Blocks | None = None  # the irreducible blocks, if the solver has used them
+
+    @staticmethod
+    def of_iteration(
+        value: Scalar,
+        x: Vector,
+        excess: Vector,
+        core: Mask,
+        bracket: Bracket,
+        solved: Flag,
+        failure: RESULTS,
+    ) -> "Answer":
+        """After a failure the core is empty, so the value is NaN and the gradient zero."""
+        x, excess = jnp.where(solved, x, 0), jnp.where(solved, excess, 1)
+        result = RESULTS.where(solved, RESULTS.successful, failure)
+        return Answer(
+            value, Wide.of(x), excess, core & solved, ~solved, *bracket, result, Counts.of()
+        )
+
+    def unless_invalid(self, validity: RESULTS) -> "Answer":
+        """For invalid input, NaN with an empty core and support, whose derivative is zero."""
+        return _unless_invalid(self, validity)
+
+    @property
+    def knows_core(self) -> bool:
+        """Whether `core` is a single block. After sweeps alone it is all the support of x."""
+        return self.blocks is not None or self.left is not None
 
     def is_from_sweeps(self) -> Flag:
         """Whether power iteration alone found x, which shows that the tensor is well mixed."""
@@ -54,3 +83,12 @@ class Answer(NamedTuple):
         if self.quotients is None:
             return ~self.tied
         return (self.core | (self.quotients < self.lower))[:dim].all()
+
+
+@stage
+def _unless_invalid(answer: Answer, validity: RESULTS) -> Answer:
+    ones, nan = jnp.ones_like(answer.excess), jnp.full_like(answer.value, jnp.nan)
+    x = Wide(0 * ones, jnp.zeros_like(answer.x.exponent))
+    invalid = Answer(nan, x, ones, ones < 0, jnp.array(True), nan, nan, validity, answer.counts)
+    invalid = invalid._replace(quotients=answer.quotients, left=answer.left, blocks=answer.blocks)
+    return select(validity == RESULTS.successful, answer, invalid)

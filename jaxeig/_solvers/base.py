@@ -15,6 +15,8 @@ from .._runtime.reductions import maxima
 from .._tensors.solvable import Rounding, Solvable
 from .answer import Answer
 
+DEFAULT_MAX_STEPS = 1000
+
 
 class Problem(NamedTuple):
     """A tensor, with the quantities that every solver needs, computed once."""
@@ -43,6 +45,7 @@ class Problem(NamedTuple):
         blocks: Blocks,
     ) -> "Problem":
         rounding, eps = tensor.rounding(), float(jnp.finfo(diagonal.dtype).eps)
+        rounding = rounding.typical() if tensor.tags().opaque else rounding
         # The error from k independent roundings typically grows like √k.
         tolerance = eps * (jnp.sqrt(rounding.plain) + tensor.order + 2)
         max_diagonal, size = maxima(diagonal, jnp.abs(diagonal))
@@ -102,9 +105,17 @@ class AbstractSolver(eqx.Module):
         """How the derivatives solve their linear systems."""
         return "auto"
 
+    def _needs_blocks(self, tensor: Solvable) -> bool:
+        """Whether `Problem.blocks` must be the irreducible blocks."""
+        return True
+
+    def _stopping(self, dtype: Any) -> Stopping:
+        """The limits of any sweeps that a derivative takes."""
+        return Stopping.of(None, DEFAULT_MAX_STEPS, dtype)
+
     @property
     def _only_iterates(self) -> bool:
-        """Whether it does without the blocks, and a first derivative without a linear solve."""
+        """Whether a first derivative does without a linear solve."""
         return False
 
     @property

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from .._numerics.graph import Blocks
 from .._numerics.types import Flag, Mask, Scalar, Vector
 from .._numerics.wide import Wide
-from .._tensors.opaque import underflowed
+from .._tensors.functions.opaque import underflowed
 from .._tensors.solvable import Rounding, Solvable
 
 

@@ -14,9 +14,11 @@ from .._linear.choice import Tags
 from .._linear.operators import Entries
 from .._numerics.graph import Blocks
 from .._numerics.pattern import Graph
-from .._numerics.types import Exponents, Flag, Mask, Vector
+from .._numerics.types import Exponents, Flag, Mask, Scalar, Vector
 from .._numerics.wide import Wide
 from .base import AbstractTensor
+
+_TYPICAL_ROUNDINGS = 64
 
 
 class Inspection(NamedTuple):
@@ -30,6 +32,7 @@ class Inspection(NamedTuple):
         row_sums: The coupling at a vector of ones.
         in_range: Whether every stored index is valid. It is true if no indices are stored.
         present: A mask of the nodes that are not padding, or `None` if there is no padding.
+        homogeneous: Whether a user's function is homogeneous, and at order 2 linear.
     """
 
     finite: Flag
@@ -39,6 +42,7 @@ class Inspection(NamedTuple):
     row_sums: Vector
     in_range: Flag | bool = True
     present: Mask | None = None
+    homogeneous: Flag | bool = True
 
 
 class Rounding(NamedTuple):
@@ -56,6 +60,23 @@ class Rounding(NamedTuple):
     wide: Vector
     diagonal: Vector
     underflow: Vector
+
+    def typical(self) -> "Rounding":
+        """The part of the errors that decides the success of a solve of a user's function.
+
+        Their worst case grows with n, and is far above what occurs. It only widens the bracket.
+        """
+        share = jnp.minimum(_TYPICAL_ROUNDINGS / jnp.maximum(self.plain, 1), 1)
+        plain, wide = (jnp.minimum(count, _TYPICAL_ROUNDINGS) for count in (self.plain, self.wide))
+        return Rounding(plain, wide, self.diagonal * share, self.underflow)
+
+    def beyond_typical(self) -> tuple[Scalar, Scalar]:
+        """What `typical` leaves out: a relative error of the coupling, and one of the diagonal."""
+        unit_roundoff = float(jnp.finfo(self.diagonal.dtype).eps) / 2
+        count = jnp.maximum(self.plain, self.wide).max()
+        total = jnp.maximum(count - _TYPICAL_ROUNDINGS, 0) * unit_roundoff
+        relative = jnp.where(total <= 1 / 4, 1.001 * total * (1 + 4 * total), jnp.inf)
+        return relative, 2 * unit_roundoff * (self.diagonal - self.typical().diagonal).max()
 
 
 class Solvable(AbstractTensor):

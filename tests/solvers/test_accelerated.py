@@ -100,7 +100,7 @@ def test_a_gradient_that_does_not_converge_fails_openly():
     # On a cycle every node carries the same flux, whereas the sweeps start from the rates.
     assert np.isnan(gradient).all()
     with pytest.raises(Exception, match="Homotopy"):
-        jax.grad(hurried)(generator + np.eye(200) / 2, True)
+        jax.grad(hurried)(generator + np.eye(200) / 2, True).block_until_ready()
 
 
 def test_r0_and_its_gradient():
@@ -124,3 +124,17 @@ def test_minimize_eigenvalue_takes_it():
 def test_hard_tensors_are_never_wrong(precision, shape):
     (counts,) = dense.run("AcceleratedPower", precision, *shape, 8000, seed=1).values()
     assert counts["right"] > counts.total() / 5 and not counts["wrong"]
+
+
+@pytest.mark.parametrize("shape, entry", [((1, 1), 0.0), ((1, 1), -2.0), ((1, 1, 1), 3.0)])
+def test_one_node(shape, entry):
+    assert jax.value_and_grad(value)(np.full(shape, entry)) == (entry, 1)
+
+
+@pytest.mark.slow
+def test_the_vector_has_no_derivative_at_a_tie():
+    tensor = np.kron(np.eye(2), np.random.default_rng(0).random((80, 80)))
+    with pytest.raises(Exception, match="Several blocks share"):
+        jax.grad(lambda t: jaxeig.dominant_eigenpair(t, SOLVER).vector[0])(
+            tensor
+        ).block_until_ready()

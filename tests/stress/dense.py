@@ -22,33 +22,38 @@ SOLVERS = {
 }
 
 
+def verdict_on(tensor, pair, gradient, description, rtol=1e-11, certain=False, stored=True):
+    """Check a pair, and any gradient. A solver that is `certain` should never fail."""
+    rtol, successful = rtol if tensor.dtype == np.float64 else 1e-3, not jaxeig.RESULTS[pair.result]
+    numbers = float(pair.value), pair.vector, float(pair.lower), float(pair.upper)
+    with np.errstate(all="ignore"):
+        verdict = reference.check(tensor, *numbers, successful, rtol)
+        if gradient is not None and successful:
+            if verdict == "right" and not certain and np.isnan(gradient).any():
+                verdict = "failed"  # the left vector did not converge
+            elif fault := gradients.fault(tensor, *numbers[:2], gradient, rtol, stored):
+                verdict = f"wrong: {fault}"
+    if verdict.startswith("wrong") or (certain and verdict != "right"):
+        print(f"{description}, {tensor.dtype}, {tensor.shape}: {verdict}", file=sys.stderr)
+    return verdict.split(":")[0]
+
+
 def run(name, precision, order, n, total, seed):
     (solver, share, rtol), (dtype, part) = SOLVERS[name], PRECISIONS[precision]
-    rtol = rtol if dtype == np.float64 else 1e-3
 
     def value(tensor):
         pair = jaxeig.dominant_eigenpair(tensor, solver, throw=False)
         return pair.value, pair
 
-    certain = isinstance(solver, jaxeig.Homotopy)  # it should never fail
+    certain = isinstance(solver, jaxeig.Homotopy)
     with_gradient = certain or isinstance(solver, jaxeig.AcceleratedPower)
     solve = jax.jit(jax.grad(value, has_aux=True) if with_gradient else value)
     rng, counts = np.random.default_rng([seed, order, n]), Counter()
     for _ in range(int(np.ceil(total * share * part / len(SHAPES)))):
         tensor, kind = generators.random_tensor(rng, order, n, dtype)
         gradient, pair = jax.device_get(solve(tensor))
-        successful = not jaxeig.RESULTS[pair.result]
-        numbers = float(pair.value), pair.vector, float(pair.lower), float(pair.upper)
-        with np.errstate(all="ignore"):
-            verdict = reference.check(tensor, *numbers, successful, rtol)
-            if verdict == "right" and with_gradient and not certain and np.isnan(gradient).any():
-                verdict = "failed"  # the left vector did not converge
-            elif with_gradient and successful:
-                fault = gradients.fault(tensor, *numbers[:2], gradient, rtol)
-                verdict = f"wrong: {fault}" if fault else verdict
-        if verdict.startswith("wrong") or (certain and verdict != "right"):
-            print(f"{name}, {precision}, ({order}, {n}), {kind}: {verdict}", file=sys.stderr)
-        counts[verdict.split(":")[0]] += 1
+        gradient = gradient if with_gradient else None
+        counts[verdict_on(tensor, pair, gradient, f"{name}, {kind}", rtol, certain)] += 1
         counts["tracked"] += int(pair.stats["newton_steps"] > 0)
     return {(f"`{name}`", precision): counts}
 

@@ -24,8 +24,16 @@ def _has_rival(indices, values, diagonal, x, level):
     return False
 
 
-def fault(tensor, value, vector, gradient, rtol):
-    """What is wrong with the gradient, or None."""
+def _underflowed(indices, x):
+    """The components that are 0 although they depend on positive ones."""
+    positive = x > 0
+    while not positive[rows := indices[positive[indices[:, 1:]].all(axis=1), 0]].all():
+        positive[rows] = True
+    return positive & (x == 0)
+
+
+def fault(tensor, value, vector, gradient, rtol, stored=True):
+    """What is wrong with the gradient, or None. An operator's tensor is not `stored`."""
     n, degree, info = len(tensor), tensor.ndim - 1, np.finfo(tensor.dtype)
     on_diagonal = (np.arange(n),) * tensor.ndim
     if np.isnan(gradient).any() or not abs(gradient[on_diagonal].sum() - 1) <= rtol:
@@ -44,9 +52,11 @@ def fault(tensor, value, vector, gradient, rtol):
     indices = indices[(indices != indices[:, :1]).any(axis=1)]
     values, diagonal = tensor[tuple(indices.T)].astype(LONG), tensor[on_diagonal].astype(LONG)
     excess, scale = LONG(value) - diagonal, abs(LONG(value)) + np.abs(diagonal).max()
-    # Above order 2, a row whose share of the diagonal's gradient is out of range counts as zero.
+    # Except in a stored matrix, a row whose share of the diagonal's gradient is out of range is 0.
     weights = x ** (degree - 1)
-    doubt = least / np.where(x > 0, x**degree, 1) if degree > 1 else np.full(n, least)
+    doubt = least / np.where((x > 0) & (degree > 1 or not stored), x**degree, 1)
+    if not stored:
+        doubt[_underflowed(indices, x)] = most
     inflow, missing = np.zeros((2, n), LONG)
     for place in range(1, degree + 1):
         slopes = values * np.delete(x[indices], [0, place], axis=1).prod(axis=1) / degree

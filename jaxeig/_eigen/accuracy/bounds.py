@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._inputs.convert import as_tensor
 from ..._inputs.prepare import prepare
 from ..._numerics.sums import accurate_roundings, accurate_sums
 from ..._numerics.types import Scalar, Vector
@@ -17,13 +18,14 @@ from ..._runtime.sharding import unchecked
 from ..._runtime.tangents import constant
 from ..._solvers.answer import Answer
 from ..._tensors.adjusted import AdjustedTensor
+from ..._tensors.functions.operator import shaped
 from ..._tensors.solvable import Rounding, Solvable
 from ..core import solve
 from ..derivatives.left import Underflows, jacobian_matrix, transposed_matrix
 from .enclosure import Enclosure, enclose, gaps
 
 
-def vector_bounds(tensor: Any, *, left: bool = False, throw: bool = True) -> tuple[Vector, Vector]:
+def vector_bounds(tensor: Any, *, left: bool = False, throw: bool = True) -> tuple[Any, Any]:
     """Prove a lower and an upper bound on each component of the dominant eigenvector.
 
     They hold for the exact vector of the tensor as stored, rounding errors included. Where nothing
@@ -38,7 +40,8 @@ def vector_bounds(tensor: Any, *, left: bool = False, throw: bool = True) -> tup
     Returns:
         The arrays `lower, upper`.
     """
-    tensor = constant(prepare(tensor))
+    given = as_tensor(tensor)
+    tensor = constant(prepare(given))
     if left and tensor.order == 2 and not tensor.symmetric:
         enclosure, answer = _enclose_left(tensor)
     else:
@@ -48,11 +51,12 @@ def vector_bounds(tensor: Any, *, left: bool = False, throw: bool = True) -> tup
             matrix, underflows = _jacobian(tensor, answer, enclosure)
             enclosure = _combined(enclosure, answer, underflows, *_enclose_left(matrix))
     bounds, validity = _normalised(enclosure, answer.result, 1 if left else 2)
-    return raise_on_failure(bounds, validity, tensor) if throw else bounds
+    lower, upper = raise_on_failure(bounds, validity, tensor) if throw else bounds
+    return shaped(lower, given), shaped(upper, given)
 
 
 def _answer(tensor: Solvable) -> Answer:
-    solution = solve(tensor)
+    solution = solve(tensor).with_core()
     return solution.without_padding(solution.answer)
 
 

@@ -27,7 +27,7 @@ def linearised(tensor: Solvable, answer: Answer, blocks: Blocks | None = None) -
     """The linearised equations on the support of x, or on each of these `blocks` separately."""
     # For derivatives, the zero components of a matrix's vector may change unless blocks are tied.
     # Here they must stay zero, so the scaling is taken as for a tie.
-    scaling = Scaling.of(answer._replace(tied=jnp.array(True)), tensor.order)
+    scaling = Scaling.of(answer._replace(tied=jnp.array(True)), tensor.order, tensor.tags().applied)
     scaling = scaling if blocks is None else scaling._replace(blocks=blocks)
     return Linearised(
         tensor, PairVariables(answer.value, answer.x.mantissa, answer.excess), scaling

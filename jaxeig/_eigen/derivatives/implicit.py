@@ -23,6 +23,7 @@ from ..._numerics.wide import Wide, ldexp
 from ..._runtime.sharding import unchecked
 from ..._runtime.tangents import constant, inner_product, split_by_tangent, tangent_of
 from ..._solvers.answer import Answer
+from ..._solvers.support import has_one_source
 from ..._tensors.solvable import Solvable
 from .linearised import Linearised, PairVariables, Scaling
 from .quotient import Quotient
@@ -81,7 +82,8 @@ def _both_vectors(
 ) -> tuple[Linearised, Wide, Array]:
     """Return the equations linearised at x, the left vector w, and the pin that both hold fixed."""
     at = implicit_pair(tensor, answer, options=options)
-    system = Linearised(tensor, at, unchecked(Scaling.of, constant(answer), tensor.order))
+    scaling = unchecked(Scaling.of, constant(answer), tensor.order, tensor.tags().applied)
+    system = Linearised(tensor, at, scaling)
     return system, *left_vector(system, answer, tensor.tags().dense, options)
 
 
@@ -116,5 +118,6 @@ def _pair_jvp(
     main_rhs = -(scaled_w * other_rhs).sum() / jnp.where(main_row, scaled_w, 1)
     rhs = jnp.where(main_row, main_rhs, other_rhs)
     free = system.scaling.unknown & (nodes != pin)
-    d_mantissa = solve_pinned_system(system, free, rhs, False, options)
+    regular = unchecked(has_one_source, *constant((tensor, answer)))
+    d_mantissa = solve_pinned_system(system, free, rhs, False, options, regular)
     return system.at, PairVariables(d_value, d_mantissa, d_excess)

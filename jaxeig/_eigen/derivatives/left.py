@@ -23,7 +23,6 @@ from ..._numerics.graph import Blocks, node_numbers, take
 from ..._numerics.types import Exponents, Flag, Mask, Vector
 from ..._numerics.wide import ZERO_EXPONENT, Wide, exponent_of, ldexp
 from ..._reporting.results import RESULTS
-from ..._runtime.closures import Closure
 from ..._runtime.programs import jit
 from ..._runtime.sharding import unchecked
 from ..._runtime.tangents import constant
@@ -32,7 +31,7 @@ from ..._tensors.adjusted import AdjustedTensor
 from ..._tensors.dense.contractions import along_axes
 from ..._tensors.dense.slabs import Slab
 from ..._tensors.dense.tensor import DenseTensor
-from ..._tensors.opaque import Opaque
+from ..._tensors.functions.opaque import Opaque
 from ..._tensors.solvable import Solvable
 from ..._tensors.sparse.tensor import SparseTensor
 from ..._tensors.sparse.terms import AbstractTermTensor
@@ -66,7 +65,7 @@ class Underflows(NamedTuple):
         return (error_exponents > threshold).any()
 
 
-def _by_products(tensor: Solvable, x: Vector) -> Opaque:
+def _by_products(tensor: Solvable, x: Vector) -> Solvable:
     """Nᵀ for a matrix, and otherwise N - d, from the `coupling` alone. x is 0 outside the core."""
     inside, degree = x > 0, tensor.order - 1
 
@@ -77,8 +76,8 @@ def _by_products(tensor: Solvable, x: Vector) -> Opaque:
         return jnp.where(inside, jax.jvp(tensor.coupling, (x,), (change,))[1], 0)
 
     diagonal = tensor.diagonal() if degree == 1 else jnp.zeros_like(x)
-    roundings = tensor.roundings + tensor.order * tensor.dim
-    return Opaque(diagonal, Closure.of(product, x), 2, False, roundings)
+    roundings = constant(tensor.rounding().plain).max() + tensor.order * tensor.dim
+    return Opaque.of_product(product, diagonal, roundings)
 
 
 @jit
@@ -141,7 +140,7 @@ def jacobian_matrix(
     largest = jnp.where(answer.core, answer.excess, 0).max()
     scale_exponent = jnp.where(largest > 0, exponent_of(largest), 0)
     matrix, underflows = _jacobian(tensor, _on_core(answer, mantissa), answer.core, scale_exponent)
-    return matrix, underflows, 0 * scale_exponent if isinstance(matrix, Opaque) else scale_exponent
+    return matrix, underflows, 0 * scale_exponent if matrix.tags().opaque else scale_exponent
 
 
 def _on_core(answer: Answer, mantissa: Vector) -> Wide:
@@ -154,7 +153,7 @@ def _jacobian(
 ) -> tuple[Solvable, Underflows]:
     """Return Nᵀ for a matrix, and otherwise N - d on the core, with the entries that underflowed.
 
-    The result is divided by `2**scale_exponent`, unless it is `Opaque`.
+    The result is divided by `2**scale_exponent`, unless it comes from a user's function.
     """
     nodes, degree, transpose = node_numbers(tensor.dim), tensor.order - 1, tensor.order == 2
     blocks = Blocks(jnp.where(core, core.argmax().astype(jnp.int32), nodes))

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from ..._linear.base import AbstractLinearSolver, Solved
 from ..._linear.choice import Form, Method, choose, form_for
 from ..._linear.dense import DenseLU
-from ..._linear.operators import Map, MatrixForm, Products, Stored, transposed
-from ..._numerics.graph import Blocks, node_numbers, take
+from ..._linear.operators import Map, MatrixForm, Products, Stored, linear_map, transposed
+from ..._numerics.graph import Blocks, Whole, node_numbers, take
 from ..._numerics.types import Count, Exponents, Mask, Scalar, Vector
 from ..._numerics.wide import ZERO_EXPONENT, Wide, exponent_of, ldexp, power_of_two
 from ..._runtime.reductions import maxima
@@ -48,7 +48,7 @@ class Scaling(NamedTuple):
     core: Mask  # the dominant block
 
     @staticmethod
-    def of(answer: Answer, order: int) -> "Scaling":
+    def of(answer: Answer, order: int, applied: bool = False) -> "Scaling":
         min_exponent, support = jnp.finfo(answer.excess.dtype).minexp, answer.x.mantissa > 0
         exponents = jnp.where(support, answer.x.exponent, ZERO_EXPONENT)
         largest, max_exponent = maxima(answer.excess, exponents)
@@ -61,14 +61,13 @@ class Scaling(NamedTuple):
             largest > 0, jnp.maximum(excess_exponent, min_exponent // 2 * 2 + 32), 0
         )
         exponent = jnp.where(support, exponents - (max_exponent if order == 2 else 0), 0)
+        one_block = Whole(jnp.zeros_like(excess_exponent))
         if order > 2:
             # A zero component grows like a root of a perturbation, so it has no derivative. It is
-            # held at zero.
-            return Scaling(
-                Blocks(support.astype(jnp.int32)), exponent, excess_exponent, support, answer.core
-            )
+            # held at zero. Entries that read one are left out, unless the tensor is only `applied`.
+            blocks = one_block if applied else Blocks(support.astype(jnp.int32))
+            return Scaling(blocks, exponent, excess_exponent, support, answer.core)
         # A matrix's zero components do have derivatives, unless another block has the same λ.
-        one_block = Blocks(jnp.zeros_like(excess_exponent))
         return Scaling(one_block, exponent, excess_exponent, support | ~answer.tied, answer.core)
 
 
@@ -143,6 +142,8 @@ class Linearised(NamedTuple):
         def equations(mantissa: Vector) -> Vector:
             return -self._replace(at=self.at._replace(mantissa=mantissa)).residual(first_order_only)
 
+        if first_order_only and self.tensor.order == 2 and self.tensor.tags().applied:
+            return linear_map(equations, jnp.ones_like(self.at.mantissa))
         return jax.linearize(equations, self.at.mantissa)[1]
 
     def matrix(self, method: Method, rows: Vector) -> "ScaledMatrix":

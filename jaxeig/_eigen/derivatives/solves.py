@@ -21,49 +21,60 @@ from ..._reporting.results import RESULTS
 from ..._runtime.sharding import unchecked
 from ..._runtime.tangents import constant
 from ..._solvers.answer import Answer
+from ..._solvers.base import AbstractSolver
+from ..._tensors.small import is_large_function
 from .adjoint import LeftVector, find_left, iterate_left, known_left
 from .linearised import Linearised
+from .transposed import left_by_transpose
 
 
 class LinearOptions(NamedTuple):
-    method: Method  # the choice of linear solver
-    throw: bool  # whether a stalled linear solve raises an error, rather than giving NaN
-    # If this is given, w comes from power iteration alone, with at most this many sweeps.
-    max_sweeps: int | None = None
+    solver: AbstractSolver  # the one that found the answer
+    throw: bool  # whether a solve that does not converge raises an error, rather than giving NaN
 
-    @staticmethod
-    def of(solver: Any, throw: bool) -> "LinearOptions":
-        return LinearOptions(
-            solver._linear_method, throw, solver.max_steps if solver._only_iterates else None
-        )
+    @property
+    def method(self) -> Method:
+        return self.solver._linear_method
 
 
 def left_vector(
     system: Linearised, answer: Answer, resolve_tail: bool, options: LinearOptions
 ) -> tuple[Wide, Array]:
     """Return w for the unscaled rows, up to a factor, and a node where w x^{m-1} is large."""
-    fixed, answer = constant((system, answer))
-    if options.max_sweeps is None or system.tensor.symmetric:
-        left = unchecked(find_left, fixed, options.method, answer.is_from_sweeps(), resolve_tail)
-    elif answer.left is None:
-        left = unchecked(iterate_left, fixed, options.max_sweeps)
-    else:
-        left = unchecked(known_left, fixed, answer.left)
+    left = unchecked(_find_left, *constant((system, answer)), resolve_tail, options)
     if system.tensor.symmetric:
         return system.x(), left.pin
     scaled = system.rescaled(left.exponent)
-    return Wide.factor(
-        _implicit_left(scaled, left, options=options), -scaled.row_exponents()
-    ), left.pin
+    w = _implicit_left(scaled, left, options=options)
+    return Wide.factor(w, -scaled.row_exponents()), left.pin
+
+
+def _find_left(
+    system: Linearised, answer: Answer, resolve_tail: bool, options: LinearOptions
+) -> LeftVector:
+    """Choose a method for w that suits the tensor, and the solver that found x."""
+    tensor, solver = system.tensor, options.solver
+    if not tensor.symmetric:
+        stopping = solver._stopping(tensor.dtype)
+        if answer.left is not None:
+            return known_left(system, answer.left)
+        if is_large_function(tensor) and options.method == "auto":
+            return left_by_transpose(system, answer.tied, stopping, solver._only_iterates)
+        if solver._only_iterates:
+            return iterate_left(system, stopping.max_steps)
+    left = find_left(system, options.method, answer.is_from_sweeps(), resolve_tail)
+    return left if _may_stall(system, options) else left._replace(solved=None)
 
 
 @eqx.filter_custom_jvp
 def _implicit_left(system: Linearised, left: LeftVector, *, options: LinearOptions) -> Vector:
     """w for the scaled rows, as a function of the system. Its derivative keeps the pin fixed."""
     w = jnp.minimum(left.flux * (1 / system.diagonal_terms()), jnp.finfo(left.flux.dtype).max)
-    if options.max_sweeps is None:
-        return _check_convergence(system, w, left.solved, options)
-    return unless_stalled(w, left.solved, options.throw, RESULTS.not_converged)
+    if options.solver._only_iterates:
+        return unless_stalled(w, left.solved, options.throw, RESULTS.not_converged)
+    if is_large_function(system.tensor):
+        return unless_stalled(w, left.solved, options.throw, RESULTS.no_left_vector)
+    return unless_stalled(w, left.solved, options.throw)
 
 
 @_implicit_left.def_jvp
@@ -77,9 +88,17 @@ def _left_jvp(primals: tuple, tangents: tuple, *, options: LinearOptions) -> tup
 
 
 def solve_pinned_system(
-    system: Linearised, free: Mask, rhs: Vector, transpose: bool, options: LinearOptions
+    system: Linearised,
+    free: Mask,
+    rhs: Vector,
+    transpose: bool,
+    options: LinearOptions,
+    regular: Flag | None = None,
 ) -> Vector:
-    """Solve with the pinned M, in a way that JAX can differentiate and transpose."""
+    """Solve with the pinned M, in a way that JAX can differentiate and transpose.
+
+    If `regular` is false, M is known to be singular, and the solve fails.
+    """
     fixed = constant(system)
 
     def solve_once(system: Linearised, rhs: Vector, free: Mask, transpose: bool) -> Solved:
@@ -92,7 +111,9 @@ def solve_pinned_system(
             found = unchecked(solve_once, fixed, rhs, free, transpose)
             # Along a chain of zero components, the true solution can be beyond the range of floats.
             value = jnp.where(fixed.at.mantissa > 0, found.value, clip_overflow(found.value))
-            return _check_convergence(system, value, found.converged, options)
+            converged = found.converged if _may_stall(system, options) else None
+            value = unless_stalled(value, regular, options.throw, RESULTS.tied_blocks)
+            return unless_stalled(value, converged, options.throw)
 
         return solve
 
@@ -109,10 +130,5 @@ def clip_overflow(vector: Vector) -> Vector:
     return jnp.where(jnp.abs(vector) < large, vector, jnp.where(vector < 0, -large, large))
 
 
-def _check_convergence(
-    system: Linearised, vector: Vector, solved: Flag, options: LinearOptions
-) -> Vector:
-    """Apply `unless_stalled`, except with the dense solver, which cannot stall."""
-    if isinstance(choose(options.method, system.tensor.tags()), DenseLU):
-        return vector
-    return unless_stalled(vector, solved, options.throw)
+def _may_stall(system: Linearised, options: LinearOptions) -> bool:
+    return not isinstance(choose(options.method, system.tensor.tags()), DenseLU)

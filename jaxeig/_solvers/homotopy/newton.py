@@ -3,6 +3,9 @@
 The predictor solves J Δ = -H_t Δt and the corrector J Δ = -H, with the same Jacobian, so one solve
 with the sum of the two does both. H is convex in log x and its Jacobian is minus an M-matrix, which
 makes Newton's method a form of policy iteration: it needs no line search.
+
+The path's parameter is an integer t, with τ = 1 - 2^-t, so a step dt changes log(1 - τ) by
+-dt log 2. The matrix of the solve is -J, so the right-hand sides are H and H_t Δt themselves.
 """
 
 import functools

@@ -6,13 +6,13 @@ import equinox as eqx
 
 from ..._linear.choice import Method, check_method
 from ..._reporting.options import check_count, check_number
+from ..._tensors.small import is_large_function
 from ..._tensors.solvable import Solvable
 from ..answer import Answer
-from ..base import AbstractSolver, Goal, Problem, Stopping
+from ..base import DEFAULT_MAX_STEPS, AbstractSolver, Goal, Problem, Stopping
+from .applied import solve_applied
 from .criteria import Settings
 from .passes import solve_in_passes
-
-_DEFAULT_MAX_STEPS = 1000
 
 
 class Homotopy(AbstractSolver):
@@ -25,7 +25,8 @@ class Homotopy(AbstractSolver):
             greatest |diagonal entry|. The default is 1e-11 in float64 and 1e-3 in float32, which
             leaves room for the rounding bound of a large tensor: the iteration itself goes on to
             2e-13 and 2e-6. Given an `rtol`, it goes on to a fiftieth of that.
-        max_steps: The limit on the power sweeps, and on the Newton steps of each pass.
+        max_steps: The limit on the power sweeps, and on the Newton steps of each pass. An
+            operator gets twice as many sweeps, or above 4,096 nodes 20 times as many.
         whole_steps: The Newton steps to try straight at τ = 1 before following the path from 0.
             Deep graphs and fully factorised sparse tensors are allowed five times as many.
             With 0 there is no power iteration either, so the whole path is followed from `initial`.
@@ -36,7 +37,7 @@ class Homotopy(AbstractSolver):
     """
 
     rtol: float | None = eqx.field(default=None, static=True)
-    max_steps: int = eqx.field(default=_DEFAULT_MAX_STEPS, static=True)
+    max_steps: int = eqx.field(default=DEFAULT_MAX_STEPS, static=True)
     whole_steps: int = eqx.field(default=40, static=True)
     linear_solver: Method = eqx.field(default="auto", static=True)
 
@@ -56,7 +57,10 @@ class Homotopy(AbstractSolver):
     def _takes_padding(self) -> bool:
         # Padding can change the number of steps, which matters under a low `max_steps`. It also
         # enlarges the matrix, which matters if the user has chosen the linear solver.
-        return self.linear_solver == "auto" and self.max_steps >= _DEFAULT_MAX_STEPS
+        return self.linear_solver == "auto" and self.max_steps >= DEFAULT_MAX_STEPS
+
+    def _needs_blocks(self, tensor: Solvable) -> bool:
+        return not is_large_function(tensor)
 
     def _stopping(self, dtype: Any) -> Stopping:
         return Stopping.of(self.rtol, self.max_steps, dtype)
@@ -72,4 +76,5 @@ class Homotopy(AbstractSolver):
         stopping = self._stopping(problem.diagonal.dtype)
         max_sweeps = self.max_steps if self.whole_steps else 0
         settings = Settings(stopping, max_sweeps, self.whole_steps, self.linear_solver, goal)
-        return solve_in_passes(problem, settings)
+        solve = solve_applied if is_large_function(problem.tensor) else solve_in_passes
+        return solve(problem, settings)
