@@ -18,9 +18,9 @@ from .._tensors.arrays import real_array
 from .._tensors.base import AbstractTensor
 from .._tensors.dense.labelled import labelled, match_names, numbering_prefix
 from .._tensors.dense.tensor import DenseTensor, check_shape
-from .._tensors.functions.operator import Operator
 from .._tensors.sparse.tensor import SparseTensor, from_entries
 from . import graphs
+from .lineax_operators import from_lineax
 
 _EDGE_LIST_HINT = "For a list of edges, use jaxeig.Hypergraph.from_edges(edges, weights)."
 _BLOCKS_HINT = (
@@ -203,13 +203,6 @@ def _from_pydata(array: Any) -> SparseTensor:
     return from_entries(array.coords.T, array.data, array.shape)
 
 
-def _from_lineax(operator: Any) -> AbstractTensor:
-    lineax = sys.modules["lineax"]
-    if isinstance(operator, lineax.MatrixLinearOperator):
-        return as_tensor(operator.matrix)
-    return Operator(operator.mv, operator.in_structure(), symmetric=lineax.is_symmetric(operator))
-
-
 _JAX_SPARSE = "jax.experimental.sparse"
 # Each item is (module, class name, converter). The first class that matches is used.
 _CONVERTERS: list[tuple[str, str, Callable[[Any], AbstractTensor]]] = [
@@ -221,7 +214,7 @@ _CONVERTERS: list[tuple[str, str, Callable[[Any], AbstractTensor]]] = [
     (_JAX_SPARSE, "CSC", lambda array: _from_compressed(array, by_rows=False)),
     (_JAX_SPARSE, "COO", lambda array: _from_coordinates(array, array.row, array.col)),
     ("sparse", "SparseArray", _from_pydata),
-    ("lineax", "AbstractLinearOperator", _from_lineax),
+    ("lineax", "AbstractLinearOperator", from_lineax),
     ("pandas", "DataFrame", _from_frame),
     ("pyttb", "sptensor", lambda tensor: from_entries(tensor.subs, tensor.vals, tensor.shape)),
     ("pyttb", "tensor", lambda tensor: as_tensor(tensor.data)),

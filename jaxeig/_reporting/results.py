@@ -29,8 +29,8 @@ class RESULTS(eqx.Enumeration):
     successful = ""
     nonfinite_entry = "The tensor has an entry that is NaN or infinite."
     negative_entry = (
-        f"The tensor has a negative entry off its diagonal. {_CLIPPING_ADVICE} If a function "
-        "subtracts a multiple of x, pass that part as its `diagonal`."
+        "The tensor has a negative entry off its diagonal. If it is a function that subtracts a "
+        f"multiple of x, pass that part as its `diagonal`. {_CLIPPING_ADVICE}"
     )
     index_out_of_range = "The sparse tensor has an index that is out of range."
     invalid_initial = "`initial` has an entry that is negative, NaN or infinite."

@@ -1,10 +1,11 @@
 """Power sweeps for a large tensor that can only be applied to vectors, and may be reducible.
 
 Finding its blocks would take several products for each. So the whole tensor is swept, in rounds of
-doubling length. After each round, one search finds the nodes that depend on a row with a high
-quotient. The other nodes depend on none of those, so their own quotients bound their eigenvalue.
-They are dropped, and their component of x is zero. If that bound turns out to be above the final
-eigenvalue, the sweeps begin again on all the nodes.
+doubling length. A row's quotient is its ratio `F_i(x) / x_i^{m-1}` plus its diagonal entry, and a
+*leading* row is one whose quotient reaches an estimate of λ. After each round, one search finds the
+nodes that depend on a leading row. The other nodes depend on none of those, so their own quotients
+bound their eigenvalue. They are dropped, and their component of x is zero. If that bound turns out
+to be above the final eigenvalue, the sweeps begin again on all the nodes.
 """
 
 import functools
@@ -51,7 +52,7 @@ def sweep_in_rounds(problem: Problem, stopping: Stopping) -> Answer:
         problem.max_diagonal - problem.diagonal,
     )
     tolerance = problem.tolerance + stopping.spread / 2
-    # This is added to every row, so that a component which tends to zero stays in range.
+    # The floor is added to every row, so that a component which tends to zero stays in range.
     size, underflow = maxima(problem.row_sums + shift, rounding.underflow + 0 * shift)
     floor = 16 * (underflow + size * safe_minimum(size.dtype))
 
@@ -76,9 +77,9 @@ def sweep_in_rounds(problem: Problem, stopping: Stopping) -> Answer:
         # Half of the floor is left in, to allow for terms that underflowed.
         own = swept.ratios - floor / 2 / jnp.where(nodes, weights, 1)
         ratios = jnp.where(nodes, own, state.ratios)
-        heavy = nodes & _is_heavy(ratios + shift, weights, tolerance, floor)
+        leading = nodes & _is_leading(ratios + shift, weights, tolerance, floor)
         # A search that has not ended within the round's number of products drops nothing.
-        reached, ended = dependents(tensor, heavy & state.running, nodes, limit)
+        reached, ended = dependents(tensor, leading & state.running, nodes, limit)
         drops, outranked = maxima(
             nodes & ~reached & ended, ~nodes & (ratios * (1 - tolerance) - gap > high)
         )
@@ -100,25 +101,36 @@ def sweep_in_rounds(problem: Problem, stopping: Stopping) -> Answer:
         return unless_finished(state.running, following, state)
 
     x, no = jnp.ones_like(shift) if problem.initial is None else problem.initial, jnp.array(False)
-    x = jnp.maximum(x, (floor / size) ** (1 / degree))
-    first = _State(x, x > 0, x, size + jnp.inf, no, no, jnp.int32(0), problem.valid)
+    first = _State(
+        x=jnp.maximum(x, (floor / jnp.maximum(size, floor)) ** (1 / degree)),
+        nodes=jnp.ones(tensor.dim, bool),
+        ratios=problem.row_sums,
+        spread=size + jnp.inf,
+        converged=no,
+        in_range=no,
+        sweeps=jnp.int32(0),
+        running=problem.valid,
+    )
     return _answer(problem, loop(one_round, first), floor, stopping.rtol)
 
 
-def _is_heavy(quotients: Vector, weights: Vector, tolerance: Vector, floor: Scalar) -> Mask:
+def _is_leading(quotients: Vector, weights: Vector, tolerance: Vector, floor: Scalar) -> Mask:
     """The rows whose quotient reaches a cautious estimate of λ without the help of the floor."""
     total, weighted = sums(weights, weights * quotients)
     mean = weighted / total
     (deviation,) = sums(weights * jnp.abs(quotients - mean))
     estimate = mean * (1 - 2 * _NOISY_TOLERANCES * tolerance) - 2 * deviation / total
-    return (quotients >= estimate) & (weights * mean * tolerance > floor)
+    return (quotients >= estimate) & ((weights * mean * tolerance > floor) | (weights == 1))
 
 
 def _answer(problem: Problem, last: _State, floor: Scalar, rtol: float) -> Answer:
     tensor, rounding, support = problem.tensor, problem.rounding, last.nodes
 
     def quotients(ratios: Vector) -> tuple[Vector, Vector]:
-        bounded = Ratios.rounded(ratios, ratios >= 0, rounding.plain + 8, tensor.order)
+        coupled = greatest(problem.row_sums > 0)  # a function that is zero has only the floor
+        bounded = Ratios.rounded(
+            jnp.where(coupled, ratios, 0), coupled, rounding.plain + 8, tensor.order
+        )
         return bounded.quotients(problem.diagonal, rounding)
 
     without_floor = last.ratios - floor / jnp.where(support, last.x, 1) ** (tensor.order - 1)

@@ -4,6 +4,7 @@ They use only products with the tensor, and their number does not grow with the 
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +41,13 @@ def with_core(tensor: Solvable, answer: Answer) -> Answer:
     return answer._replace(core=core, tied=answer.tied | rivals.any(), quotients=quotients)
 
 
+class _Search(NamedTuple):
+    node: Count  # the next to try
+    sources: Mask  # the nodes on which the last one depends
+    fed: Mask  # the nodes that depend on it
+    running: Flag
+
+
 def _search(tensor: Solvable, answer: Answer) -> tuple[Mask, Mask]:
     """A dominant block, and the nodes of the support that it does not feed.
 
@@ -50,15 +58,16 @@ def _search(tensor: Solvable, answer: Answer) -> tuple[Mask, Mask]:
     _, ones = _linear_part(tensor, support)
     pullback = jax.vjp(tensor.coupling, ones)[1]
 
-    def step(state: tuple[Count, Mask, Mask]) -> tuple[Count, Mask, Mask]:
-        start = support & (node_numbers(n) == state[0])
-        sources = first_reached(start, lambda seen: support & (pullback(seen * ones)[0] > 0))
+    def step(state: _Search) -> _Search:
+        start = support & (node_numbers(n) == state.node)
+        distances = first_reached(start, lambda seen: support & (pullback(seen * ones)[0] > 0))
         fed, _ = dependents(tensor, start, support, n)
-        farther = jnp.where((sources < n) & ~fed, sources, 0)
-        return jnp.where(farther.any(), lax.argmax(farther, 0, jnp.int32), -1), sources < n, fed
+        farther = jnp.where((distances < n) & ~fed, distances, 0)
+        return _Search(lax.argmax(farther, 0, jnp.int32), distances < n, fed, farther.any())
 
     peak = lax.argmax(jnp.where(answer.core, answer.x.exponent, ZERO_EXPONENT), 0, jnp.int32)
-    _, core, fed = lax.while_loop(lambda state: state[0] >= 0, step, (peak, support, support))
+    first = _Search(peak, support, support, jnp.array(True))
+    _, core, fed, _ = lax.while_loop(lambda state: state.running, step, first)
     return core, support & ~fed
 
 

@@ -217,6 +217,13 @@ def test_lineax_operators():
     a, b = RNG.random((2, 4, 4))
     product = lineax.MatrixLinearOperator(a) @ lineax.MatrixLinearOperator(b)
     np.testing.assert_allclose(jaxeig.dominant_eigenvalue(product), by_numpy(a @ b)[0], 1e-11)
+    ones = jnp.ones(150)
+    stencil = lineax.TridiagonalLinearOperator(-2 * ones, ones[1:], ones[1:])
+    decay = lineax.IdentityLinearOperator(stencil.in_structure()) / 2
+    x = RNG.random(150)
+    whole = 3 * stencil - decay + lineax.DiagonalLinearOperator(-x)
+    np.testing.assert_allclose(jaxeig.contract(whole, x), whole.mv(x), atol=1e-14)
+    assert_holds(jaxeig.dominant_eigenpair(stencil - decay), 2 * np.cos(np.pi / 151) - 2.5, 1e-10)
     with pytest.raises(ValueError, match="structure of its argument"):
         jaxeig.dominant_eigenvalue(2 * lineax.MatrixLinearOperator(a[:2]))
 
@@ -280,3 +287,21 @@ def test_the_vector_has_no_derivative_where_sweeps_have_mixed_tied_blocks():
     assert 0 <= jax.grad(lambda s: pair(s).value)(1.0) <= by_numpy(block)[0]
     with pytest.raises(Exception, match="Several blocks share"):
         jax.grad(lambda s: pair(s).vector[0].sum())(1.0).block_until_ready()
+
+
+@pytest.mark.parametrize("n", [64, slow(600)])
+def test_a_convolution_by_fourier_transforms(n):
+    steps = np.arange(n)
+    kernel = np.exp(-((np.minimum(steps, n - steps) * 30 / n) ** 2))
+    growth = 1 + np.cos(2 * np.pi * steps / n) / 2
+    spread = Operator(
+        lambda x: jnp.fft.irfft(np.fft.rfft(kernel) * jnp.fft.rfft(growth * x)), growth
+    )
+    truth = by_numpy(kernel[steps[:, None] - steps] * growth)[0]
+    assert_holds(jaxeig.dominant_eigenpair(spread), truth)
+
+
+@pytest.mark.parametrize("diagonal", [0.0, -1.0])
+def test_a_large_function_that_is_zero(diagonal):
+    operator = Operator(jnp.zeros_like, np.ones(5000), diagonal=diagonal)
+    assert_holds(jaxeig.dominant_eigenpair(operator), diagonal)

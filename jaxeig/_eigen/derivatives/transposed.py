@@ -1,6 +1,8 @@
 """The left vector of a large tensor that can only be applied, from sweeps of the transpose.
 
-The matrix is N of `left.py`. Its products with the transpose need only reverse mode.
+w is the dominant left vector of the Jacobian at x, with its columns scaled as in `left.py`.
+Products with the transpose need only reverse mode. The result is a `LeftVector` of
+`adjoint.py`, which explains the flux and the pin.
 """
 
 import jax
@@ -34,7 +36,7 @@ def left_by_transpose(
     nodes = jnp.where(tied, scaling.core, scaling.unknown)
     answer = sweep_in_rounds(_transposed(system, x, nodes, needed), stopping)
 
-    level = answer.x.exponent + system.row_exponents()
+    level = answer.x.exponent + system.row_exponents()  # the binary exponent of the flux
     has_flux = scaling.core & (answer.x.mantissa > 0)
     pin = lax.argmax(jnp.where(has_flux, level, 2 * ZERO_EXPONENT), 0, jnp.int32)
     flux = ldexp(answer.x.mantissa, level - level[pin]) * system.diagonal_terms()
@@ -43,7 +45,8 @@ def left_by_transpose(
     if only_iterates or n > MAX_FORMED:
         return left
     left = unless(left.solved, left, _by_solves, system)
-    # If x came from the formed matrix, it may have components that the function cannot be given.
+    # If x came from the formed matrix, it may have components that underflow when the function is
+    # differentiated. The gradient is then wrong, unless their flux is negligible.
     flux_exponent = exponent_of(left.flux) + scaling.exponent - left.exponent
     flux_exponent = jnp.where(scaling.core, flux_exponent, ZERO_EXPONENT)
     matters = flux_exponent > greatest(flux_exponent) - jnp.finfo(x.dtype).nmant
@@ -52,7 +55,7 @@ def left_by_transpose(
 
 
 def _transposed(system: Linearised, x: Vector, nodes: Mask, needed: Flag) -> Problem:
-    """The transpose of N on these nodes, with its diagonal shifted to be nonnegative."""
+    """The transposed matrix on these nodes, with its diagonal shifted to be nonnegative."""
     tensor, degree = system.tensor, system.tensor.order - 1
     # A linear function has one derivative everywhere. At ones, an adaptive method covers all rows.
     pullback = jax.vjp(tensor.coupling, jnp.ones_like(x) if degree == 1 else x)[1]

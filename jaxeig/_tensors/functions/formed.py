@@ -18,6 +18,7 @@ from ..dense.tensor import DenseTensor
 from ..solvable import Inspection, Rounding, Solvable
 
 MAX_FORMED = 4096  # the most nodes for which a solve falls back on the matrix, which takes 134 MB
+_NOISE_IN_EPS = 16  # a negative entry within this of its column's greatest counts as zero
 
 
 class Formed(Solvable):
@@ -32,6 +33,9 @@ class Formed(Solvable):
     def of(tensor: Solvable, homogeneous: Array | bool = True) -> "Formed":
         diagonal = tensor.diagonal()
         matrix, errors = Products(tensor.coupling).stored(diagonal), constant(tensor.rounding())
+        # A Fourier transform leaves entries of either sign where they should be zero.
+        noise = _NOISE_IN_EPS * float(jnp.finfo(matrix.dtype).eps) * jnp.abs(matrix).max(axis=0)
+        matrix -= constant(jnp.where((matrix < 0) & (-matrix < noise[None, :]), matrix, 0))
         sums = errors.plain + tensor.dim + 1  # the entries' errors, and those of adding them up
         return Formed(matrix, diagonal, errors._replace(plain=sums, wide=sums), homogeneous)
 

@@ -140,7 +140,7 @@ class Operator(AbstractTensor):
             if not jnp.issubdtype(dtype, jnp.floating) or dtype.itemsize < x.dtype.itemsize:
                 raise ValueError(
                     f"The function must keep the dtype of its argument, {x.dtype}, but it returns "
-                    f"{dtype}. `like` sets that dtype."
+                    f"{dtype}. `like` sets that dtype. Of a complex output, return `.real`."
                 )
         return jnp.concatenate([jnp.ravel(leaf).astype(x.dtype) for leaf in leaves])
 
