@@ -52,7 +52,7 @@ def as_tensor(obj: Any) -> AbstractTensor:
     for module, name, convert in _CONVERTERS:
         if _is_instance(obj, module, name):
             return convert(obj)
-    if callable(obj):
+    if callable(obj) and not hasattr(obj, "__iter__"):  # NetworkX has lists that are callable
         raise TypeError(_SCIPY_OPERATOR if hasattr(obj, "matvec") else _FUNCTION)
     try:
         tensor = DenseTensor(real_array(obj, "The tensor", check_range=True))

@@ -28,7 +28,9 @@ def _linear_part(tensor: Solvable, nodes: Mask) -> tuple[Callable, Vector]:
 def dependents(tensor: Solvable, start: Mask, nodes: Mask, limit: Count | int) -> tuple[Mask, Flag]:
     """Those of the nodes that depend on `start`, and whether `limit` products found them all."""
     product, ones = _linear_part(tensor, nodes)
-    rounds = first_reached(start, lambda seen: nodes & (product(seen * ones) > 0), limit)
+    rounds = first_reached(
+        start, lambda seen: nodes & (product(jnp.where(seen, ones, 0)) > 0), limit
+    )
     return rounds < tensor.dim, ~greatest(rounds == limit) & greatest(start)
 
 
@@ -60,7 +62,9 @@ def _search(tensor: Solvable, answer: Answer) -> tuple[Mask, Mask]:
 
     def step(state: _Search) -> _Search:
         start = support & (node_numbers(n) == state.node)
-        distances = first_reached(start, lambda seen: support & (pullback(seen * ones)[0] > 0))
+        distances = first_reached(
+            start, lambda seen: support & (pullback(jnp.where(seen, ones, 0))[0] > 0)
+        )
         fed, _ = dependents(tensor, start, support, n)
         farther = jnp.where((distances < n) & ~fed, distances, 0)
         return _Search(lax.argmax(farther, 0, jnp.int32), distances < n, fed, farther.any())

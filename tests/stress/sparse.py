@@ -66,6 +66,10 @@ def hints(tensor, vector):
 
 
 def verdict(network, rtol):
+    return outcome(network, rtol)[0]
+
+
+def outcome(network, rtol):
     """Return the verdict, and whether the solver took any Newton steps."""
     tensor = padded(network)
     gradient, pair = jax.device_get(solve(tensor))
@@ -82,7 +86,7 @@ def run(dtype, order, n, count, seed):
         network, kind = networks.hard_network(
             np.random.default_rng([seed, order, n, k]), order, n, dtype
         )
-        found, tracked = verdict(network, 1e-11 if dtype == np.float64 else 1e-3)
+        found, tracked = outcome(network, 1e-11 if dtype == np.float64 else 1e-3)
         if found != "right":
             print(f"{dtype.__name__}, ({order}, {n}), number {k}, {kind}: {found}", file=sys.stderr)
         counts[found.split(":")[0]] += 1

@@ -236,13 +236,13 @@ def test_a_users_own_tensor():
 
 def test_a_users_tensor_whose_vector_underflows_reports_failure():
     class Chain(jaxeig.AbstractTensor):
-        order, dim = 2, 6
+        order, dim = 3, 6
 
         def diagonal(self):
             return jnp.zeros(6)
 
         def coupling(self, x):
-            return 1e150 * jnp.append(x[1:], 0) + 1e-150 * jnp.append(0, x[:-1])
+            return 1e150 * jnp.append(x[1:], 0) ** 2 + 1e-150 * jnp.append(0, x[:-1]) ** 2
 
     pair = dominant_eigenpair(Chain(), throw=False)
     assert pair.result != jaxeig.RESULTS.successful
