@@ -12,6 +12,7 @@ TIMED = [
     "small",
     "tensors",
     "networks",
+    "descent",
     "operators",
     "reproduction",
     "markov",

@@ -13,6 +13,7 @@ _CHARTED = {
     "small": "small matrices, with gradient",
     "tensors": "tensors and hypergraphs",
     "networks": "large networks",
+    "descent": "gradient descent on networks",
     "operators": "operators, with gradient",
     "reproduction": "reproduction numbers",
     "markov": "Markov chains",

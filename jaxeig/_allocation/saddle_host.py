@@ -59,7 +59,7 @@ def solve(matrix: Any, plan: SaddlePlan, needed: Any) -> tuple[np.ndarray, bool,
     array, permuted_rhs = _assembled(matrix, positions), np.empty(len(rhs))
     permuted_rhs[positions] = rhs
     try:
-        factors = Factors(array, None, ordered=True)
+        factors = Factors(array)
     except MemoryError:
         return too_large
     except OverflowError:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._numerics.types import Vector
 from .._reporting.errors import raise_on_failure
-from .._runtime.modes import is_eager
+from .._runtime.modes import is_concrete, is_eager
 from .._runtime.stages import if_traced, run_stages, stage
 from .._runtime.tangents import constant
 from .._solvers.answer import Answer, Counts
@@ -85,6 +85,7 @@ def solve(
     if solver._takes_padding and is_eager((solved, initial)):
         solved = padded(solved)
         initial = pad_last_axis(initial, solved.dim)
+    goal = goal._replace(flux=not (is_concrete(tensor) or tensor.symmetric or goal.every_block))
     answer = run_stages(find_answer, solved, solver, initial, goal)
     return Solution(tensor, solved, answer, LinearOptions(solver, throw))
 

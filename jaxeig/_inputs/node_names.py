@@ -18,7 +18,6 @@ from .._tensors.functions.operator import structure_of
 from .._tensors.hypergraph.tensor import Hypergraph
 from .._tensors.hypergraph.uniform import UniformEdges
 from .._tensors.labels import Labels
-from .link_names import members
 
 
 def labels_of(tensor: AbstractTensor, first: int = 0) -> Sequence[Hashable]:
@@ -145,20 +144,15 @@ def on_nodes(tensor: AbstractTensor, labels: Sequence[Hashable]) -> AbstractTens
         entries[np.ix_(positions, positions)] = tensor.entries
         return labelled(entries, labels)
     assert isinstance(tensor, Hypergraph)
-    tails, heads = (
-        [[old_labels[k] for k in edge if k >= 0] for edge in side.tolist()]
-        for side in members(tensor)
-    )
     if tensor.directed:
-        edges = zip(tails, heads, strict=True)
-        rebuilt = Hypergraph.from_directed_edges(edges, tensor.weights, nodes=labels)
+        rebuilt = Hypergraph.from_directed_edges(tensor.edges, tensor.weights, nodes=labels)
         if rebuilt.order != tensor.order:  # the tail of an edge with no head is not stored
             raise ValueError(
                 "The hypergraph's order is set by an edge with no head, so its nodes cannot be "
                 "matched with another's. Remove that edge."
             )
         return rebuilt
-    return Hypergraph.from_edges(tails, tensor.weights, nodes=labels)
+    return Hypergraph.from_edges(tensor.edges, tensor.weights, nodes=labels)
 
 
 def has_labels(tensor: AbstractTensor) -> bool:

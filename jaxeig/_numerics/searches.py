@@ -6,6 +6,8 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
+from .remembered import remembered
+
 _SAMPLED_LINKS = 4  # for each node
 
 
@@ -34,7 +36,12 @@ def _pairs(links: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def components(links: Any, n: int, directed: bool = True) -> np.ndarray:
     """For each node, the first node of its component, which if `directed` is strongly connected."""
-    (columns, rows), labels = _pairs(links), np.arange(n, dtype=np.int32)
+    return _components(*_pairs(links), n, directed).copy()
+
+
+@remembered
+def _components(columns: np.ndarray, rows: np.ndarray, n: int, directed: bool) -> np.ndarray:
+    labels = np.arange(n, dtype=np.int32)
     # In a graph of high degree, a sample of the links usually joins nearly all the nodes. The links
     # within those components then need not be sorted or searched.
     if directed and (step := len(rows) // (_SAMPLED_LINKS * n)) > 1:

@@ -50,6 +50,8 @@ class Limits:
     optimise_after: int = 2**24
     # Each call counts as at least this many elements, because of its fixed overhead.
     least_per_call: int = 2**11
+    # XLA may fold the operations on a constant array of indices with up to this many entries.
+    most_folded: int = 2**10
 
 
 LIMITS = Limits()
@@ -94,7 +96,7 @@ class _Program:
         (function, tree, _, eager, long_running), others = self._signature, self._others
 
         def on_arrays(arrays: list[Any]) -> Any:
-            given = iter(arrays)
+            given = iter(arrays if eager else map(_unfolded, arrays))
             # A GPU multiplies float32 matrices in lower precision by default, and the bracket's
             # bound on rounding would then be false.
             with jax.default_matmul_precision("highest"):
@@ -137,6 +139,12 @@ def jit(function: Callable[P, T], long_running: bool = False) -> Callable[P, T]:
         return output
 
     return cast(Callable[P, T], call)
+
+
+def _unfolded(array: Any) -> Any:
+    """Hide an array of indices from XLA, which would spend seconds on folding a constant one."""
+    is_large = array.size > LIMITS.most_folded and jnp.issubdtype(array.dtype, jnp.integer)
+    return jax.lax.optimization_barrier(array) if is_large else array
 
 
 def _type_of(leaf: Any) -> Hashable:

@@ -46,6 +46,8 @@ class Answer(NamedTuple):
     # bound on its eigenvalue. The comparison solvers give none.
     quotients: Vector | None = None
     left: Vector | None = None  # a matrix's left vector, if the solver has found that too
+    # `w_i x_i (λ - d_i)` for a matrix's left vector w, up to a factor, or zeros if it is not known.
+    flux: Vector | None = None
     blocks: Blocks | None = None  # the irreducible blocks, if the solver has used them
 
     @staticmethod
@@ -90,5 +92,6 @@ def _unless_invalid(answer: Answer, validity: RESULTS) -> Answer:
     ones, nan = jnp.ones_like(answer.excess), jnp.full_like(answer.value, jnp.nan)
     x = Wide(0 * ones, jnp.zeros_like(answer.x.exponent))
     invalid = Answer(nan, x, ones, ones < 0, jnp.array(True), nan, nan, validity, answer.counts)
-    invalid = invalid._replace(quotients=answer.quotients, left=answer.left, blocks=answer.blocks)
+    optional = {name: getattr(answer, name) for name in Answer._field_defaults}
+    invalid = invalid._replace(**optional)
     return select(validity == RESULTS.successful, answer, invalid)

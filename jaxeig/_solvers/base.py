@@ -73,6 +73,8 @@ class Goal(NamedTuple):
     every_block: bool = False
     # If the eigenvalue is below this, the solve may stop as soon as its upper bound is too.
     negligible: Scalar | None = None
+    # Whether a derivative may follow, so that any flux which comes cheaply should be kept.
+    flux: bool = False
 
 
 class Stopping(NamedTuple):

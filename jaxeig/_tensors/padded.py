@@ -116,8 +116,8 @@ def _padded_entries(tensor: SparseTensor) -> Solvable:
     base = replace_fields(
         tensor, indices=np.r_[indices, filler], values=pad_last_axis(values, count), dim=n
     )
-    positive_indices: Any = indices[_is_positive(values)].T
-    labels = searches.components(Links(positive_indices[0], positive_indices[1:]), tensor.dim)
+    links: Any = indices[:, 0], np.where(_is_positive(values), indices[:, 1:].T, -1)
+    labels = searches.components(Links(*links), tensor.dim)
     # Above order 2, dropping the terms that join two components may split one further.
     return _wrap_padded(base, labels, tensor.order == 2 or not labels.any())
 

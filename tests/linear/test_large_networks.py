@@ -113,7 +113,8 @@ def test_nodes_upstream_of_a_tail_beyond_the_range_leave_the_gradient_finite():
 @pytest.mark.parametrize("kind", [networks.weighted_lattice, networks.scale_free, networks.cube])
 def test_the_estimate_of_fill_is_an_upper_bound(kind):
     matrix = _dominant(seeded(kind))
-    cost, actual = fill.estimate(fill.undirected(matrix)), factors.Factors(matrix, None)._lu.nnz
+    cost = fill.estimate(fill.undirected(matrix))
+    actual = factors.Factors(matrix, factors.sparsity_of(matrix).ordering(np.inf))._lu.nnz
     assert actual <= cost.entries <= 10 * actual
 
 
@@ -300,7 +301,8 @@ def test_a_forced_linear_solver_is_the_one_that_runs(method, solves_run, fills):
     for ours, truth in zip(found, by_lapack(network), strict=True):
         np.testing.assert_allclose(ours, truth, rtol=1e-9, atol=1e-13)
     jax.effects_barrier()
-    assert solves_run == {(method, False), (method, True)}
+    # One call to the host gives both vectors of a sparse matrix, so it takes no further solve.
+    assert solves_run == (set() if method == "sparse" else {(method, False), (method, True)})
     assert bool(fills) == (method == "sparse")
 
 

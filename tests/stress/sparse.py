@@ -25,6 +25,8 @@ SHAPES = {
     (3, 20_000): 0.03,
     (4, 1500): 0.07,
 }
+# Each kind of start, and the share of the tensors that it gets.
+STARTS = {"": 1, ", nearby start": 0.2, ", misleading start": 0.2}
 
 
 def padded(network):
@@ -37,10 +39,10 @@ def padded(network):
 
 
 @jax.jit
-def solve(tensor):
+def solve(tensor, initial=None):
     def value(values):
         pair = jaxeig.dominant_eigenpair(
-            jaxeig.SparseTensor(tensor.indices, values, tensor.dim), throw=False
+            jaxeig.SparseTensor(tensor.indices, values, tensor.dim), initial=initial, throw=False
         )
         return pair.value, pair
 
@@ -65,14 +67,14 @@ def hints(tensor, vector):
         yield jax.device_get(_every_block(tensor, jaxeig.Homotopy(rtol)))
 
 
-def verdict(network, rtol):
-    return outcome(network, rtol)[0]
+def verdict(network, rtol, initial=None):
+    return outcome(network, rtol, initial)[0]
 
 
-def outcome(network, rtol):
+def outcome(network, rtol, initial=None):
     """Return the verdict, and whether the solver took any Newton steps."""
     tensor = padded(network)
-    gradient, pair = jax.device_get(solve(tensor))
+    gradient, pair = jax.device_get(solve(tensor, initial))
     found = SimpleNamespace(**vars(pair), successful=not jaxeig.RESULTS[pair.result])
     with np.errstate(all="ignore"):
         gradient = gradient[: len(network.values)]
@@ -80,23 +82,39 @@ def outcome(network, rtol):
     return checked, pair.stats["newton_steps"] > 0
 
 
-def run(dtype, order, n, count, seed):
+def guess(network, rng, misleading):
+    """The vector of the network with its rows scaled a little, or else one that is far off."""
+    indices, values, n = network
+    kind = rng.integers(3) if misleading else None
+    if kind == 0:
+        return (np.arange(n) == rng.integers(n)).astype(values.dtype)
+    # A vector that is concentrated on another part hides the dominant eigenvalue best.
+    spread = 1 if misleading else 0.01
+    scales = np.exp(spread * rng.uniform(-1, 1, n)).astype(values.dtype)
+    other = padded(network._replace(values=values * scales[indices[:, 0]]))
+    vector = np.nan_to_num(solve(other, np.ones(n, values.dtype))[1].vector)
+    return rng.permutation(vector) if kind == 1 else vector
+
+
+def run(start, dtype, order, n, count, seed):
     counts = Counter()
     for k in range(count):
-        network, kind = networks.hard_network(
-            np.random.default_rng([seed, order, n, k]), order, n, dtype
-        )
-        found, tracked = outcome(network, 1e-11 if dtype == np.float64 else 1e-3)
+        rng = np.random.default_rng([seed, order, n, k])
+        network, kind = networks.hard_network(rng, order, n, dtype)
+        initial = guess(network, rng, "misleading" in start) if start else None
+        found, tracked = outcome(network, 1e-11 if dtype == np.float64 else 1e-3, initial)
         if found != "right":
-            print(f"{dtype.__name__}, ({order}, {n}), number {k}, {kind}: {found}", file=sys.stderr)
+            case = f"{dtype.__name__}{start}, ({order}, {n}), number {k}, {kind}"
+            print(f"{case}: {found}", file=sys.stderr)
         counts[found.split(":")[0]] += 1
         counts["tracked"] += int(tracked)
-    return {("`Homotopy`, large sparse", dtype.__name__): counts}
+    return {(f"`Homotopy`, large sparse{start}", dtype.__name__): counts}
 
 
 def jobs(share, seed):
     return [
-        (run, dtype, *shape, round(COUNT * share * part * portion), seed)
+        (run, start, dtype, *shape, round(COUNT * share * part * portion * fraction), seed)
+        for start, fraction in STARTS.items()
         for dtype, part in ((np.float64, 1), (np.float32, 1 / 4))
         for shape, portion in SHAPES.items()
     ]

@@ -266,3 +266,13 @@ def test_accelerated_sweeps_finish_a_large_hypergraph_whatever_its_scale():
     )
     assert plain.stats["newton_steps"] == scaled.stats["newton_steps"] == 0
     np.testing.assert_allclose(scaled.value, 1e100 * plain.value, rtol=1e-12)
+
+
+def test_a_hypergraph_lists_its_edges_in_the_order_of_its_weights():
+    for edges in (
+        [(2, 3), (0, 1), (1,), (1, 2), (0, 1), (0, 3)],
+        [("a", "b", "c"), ("b",), ("a", "c")],
+    ):
+        assert Hypergraph.from_edges(edges).edges == edges
+    pairs = [(("a", "b"), ("c",)), (("c",), ("c",)), (("b",), ("a", "c"))]
+    assert Hypergraph.from_directed_edges(pairs).edges == pairs

@@ -18,6 +18,8 @@ from ..._numerics.types import Flag, Mask, Vector
 from ..._numerics.wide import Wide
 from ..._reporting.errors import unless_stalled
 from ..._reporting.results import RESULTS
+from ..._runtime.batches import unless
+from ..._runtime.reductions import greatest
 from ..._runtime.sharding import unchecked
 from ..._runtime.tangents import constant
 from ..._solvers.answer import Answer
@@ -62,7 +64,13 @@ def _find_left(
             return left_by_transpose(system, answer.tied, stopping, solver._only_iterates)
         if solver._only_iterates:
             return iterate_left(system, stopping.max_steps)
-    left = find_left(system, options.method, answer.is_from_sweeps(), resolve_tail)
+    arguments = system, options.method, answer.is_from_sweeps(), resolve_tail
+    if answer.flux is None:
+        left = find_left(*arguments)
+    else:
+        pin, found = lax.argmax(answer.flux, 0, jnp.int32), greatest(answer.flux > 0)
+        known = LeftVector(answer.flux, system.scaling.exponent, pin, found)
+        left = unless(found, known, find_left, *arguments)
     return left if _may_stall(system, options) else left._replace(solved=None)
 
 

@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.sparse.linalg import spilu, splu
 
+from ..._numerics.remembered import remembered
 from ..._numerics.searches import rows_of
 from .core import CoreFactors, Reduction
 from .fill import Cost, estimate, undirected
@@ -43,33 +44,43 @@ def _superlu_errors() -> Iterator[None]:
         raise RuntimeError(f"SuperLU failed to factorise a matrix: {error}") from error
 
 
+class Ordering:
+    """An order of elimination, and the way to bring a matrix of one pattern into that order."""
+
+    def __init__(self, pattern: csr_array, nodes: np.ndarray) -> None:
+        numbered = csr_array(
+            (np.arange(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape
+        )
+        self.nodes, self._sources = nodes, numbered[nodes][:, nodes]
+        self._sources.sort_indices()
+
+    def applied(self, matrix: csr_array) -> csr_array:
+        sources = self._sources
+        return csr_array(
+            (matrix.data.take(sources.data), sources.indices, sources.indptr), matrix.shape
+        )
+
+
 class Factors:
     """The sparse LU factors of a matrix that stores every diagonal entry.
 
-    The nodes are eliminated in `order` if that is given, as they stand if the matrix is already
-    `ordered`, and otherwise in SuperLU's minimum-degree order.
+    Without an `ordering`, the nodes are eliminated as they stand.
     """
 
-    def __init__(self, matrix: csr_array, order: np.ndarray | None, ordered: bool = False) -> None:
-        self._order = order
-        if order is not None:
-            matrix = matrix[order][:, order]
-        ordering = "NATURAL" if ordered or order is not None else "MMD_AT_PLUS_A"
+    def __init__(self, matrix: csr_array, ordering: Ordering | None = None) -> None:
+        self.order = None if ordering is None else ordering.nodes
+        matrix = matrix if ordering is None else ordering.applied(matrix)
         # SuperLU takes compressed columns, which the transpose provides without a copy.
         with _superlu_errors():
-            self._lu = splu(matrix.T, ordering, **_SUPERLU_OPTIONS)
-
-    def order(self) -> np.ndarray:
-        """The nodes in the order of their elimination."""
-        return _inverted(self._lu.perm_c) if self._order is None else self._order
+            self._lu = splu(matrix.T, "NATURAL", **_SUPERLU_OPTIONS)
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
         """Solve with the matrix or its transpose, for a vector or for each column of a matrix."""
         trans = "N" if transpose else "T"  # the factors are those of the transpose
-        if self._order is None:
+        if self.order is None:
             return self._lu.solve(rhs, trans)
         solution = np.empty_like(rhs)
-        solution[self._order] = self._lu.solve(rhs[self._order], trans)
+        solution[self.order] = self._lu.solve(rhs.take(self.order, axis=0), trans)
         return solution
 
 
@@ -81,32 +92,35 @@ class Sparsity:
     marks the stored entries that join two components.
     """
 
-    def __init__(self, matrix: csr_array) -> None:
-        self.matrix, self._rows = matrix, rows_of(matrix)
-        self._labels = connected_components(matrix, connection="strong")[1]
-        self.crossing = self._labels.take(self._rows) != self._labels.take(matrix.indices)
+    def __init__(self, indptr: np.ndarray, indices: np.ndarray) -> None:
+        shape = (len(indptr) - 1,) * 2
+        self._pattern = csr_array((np.ones(len(indices), bool), indices, indptr), shape)
+        self._labels = connected_components(self._pattern, connection="strong")[1]
+        self.crossing = self._labels.take(rows_of(self._pattern)) != self._labels.take(indices)
 
-    def factorise(self, max_flops: float) -> Factors | None:
-        """The factors, or `None` if both orders would exceed `max_flops` or the memory."""
-        crossing, links = self.crossing.sum(), self.matrix.nnz - len(self._labels)
+    def ordering(self, max_flops: float) -> Ordering | None:
+        """The better order, or `None` if both would exceed `max_flops` or the memory."""
+        crossing, links = self.crossing.sum(), self._pattern.nnz - len(self._labels)
         mostly_acyclic = crossing > TUNING.acyclic_share * links
         prefer_components = mostly_acyclic and self._by_components[0].within(max_flops)
         if not prefer_components and self._undirected_cost.within(max_flops):
-            has_hubs = _hubs(self._graph).any()
-            return Factors(self.matrix, minimum_degree(self._graph) if has_hubs else None)
+            return self._undirected_ordering
         if crossing and self._by_components[0].within(max_flops):
-            # The stable sort keeps the minimum-degree order within each component.
-            order = minimum_degree(self._inner_graph)
-            ranks = self._by_components[1] * self._labels.take(order)
-            return Factors(self.matrix, order.take(np.argsort(ranks, kind="stable")))
+            return self._ordering_by_components
         return None
 
-    def factorise_with_core(self) -> CoreFactors | None:
+    def worthwhile_ordering(self, always: bool) -> Ordering | None:
+        """An order, if factorising costs less than iterating across the graph, or `always`."""
+        work = np.inf if always else TUNING.work_per_level * self._pattern.nnz
+        # The depth takes a search, so it is measured only if the least budget is too small.
+        return self.ordering(TUNING.min_depth * work) or self.ordering(self._depth * work)
+
+    def factorise_with_core(self, matrix: csr_array) -> CoreFactors | None:
         """Factors with a dense core, if SuperLU would be slow, LAPACK faster, and the core fits."""
         flops = self._least_flops()
         if flops < TUNING.slow_flops:
             return None
-        reduction = Reduction(self.matrix)
+        reduction = Reduction(matrix)
         entries = float(reduction.size) ** 2
         cost = Cost(entries, 2 / 3 * reduction.size * entries, reduction.size)
         return CoreFactors(reduction) if cost.within(TUNING.lapack_speedup * flops) else None
@@ -130,13 +144,31 @@ class Sparsity:
         )
 
     @functools.cached_property
+    def _undirected_ordering(self) -> Ordering:
+        return Ordering(self._pattern, minimum_degree(self._graph))
+
+    @functools.cached_property
+    def _ordering_by_components(self) -> Ordering:
+        # The stable sort keeps the minimum-degree order within each component.
+        order = minimum_degree(self._inner_graph)
+        ranks = self._by_components[1] * self._labels.take(order)
+        return Ordering(self._pattern, order.take(np.argsort(ranks, kind="stable")))
+
+    @functools.cached_property
+    def _depth(self) -> float:
+        """The greatest distance in links from the node whose row has the most entries."""
+        root = np.diff(self._pattern.indptr).argmax()
+        distances = dijkstra(self._pattern, indices=root, unweighted=True)
+        return distances[np.isfinite(distances)].max()
+
+    @functools.cached_property
     def _graph(self) -> csr_array:
-        return undirected(self.matrix)
+        return undirected(self._pattern)
 
     @functools.cached_property
     def _inner_graph(self) -> csr_array:
         """The undirected graph without the links between components."""
-        return undirected(keep_entries(self.matrix, ~self.crossing))
+        return undirected(keep_entries(self._pattern, ~self.crossing))
 
     @functools.cached_property
     def _undirected_cost(self) -> Cost:
@@ -150,7 +182,8 @@ class Sparsity:
         components fills in along a path of the elimination tree of whichever is eliminated first.
         """
         tails, heads = (
-            self._labels.take(ends[self.crossing]) for ends in (self._rows, self.matrix.indices)
+            self._labels.take(ends[self.crossing])
+            for ends in (rows_of(self._pattern), self._pattern.indices)
         )
         # SciPy numbers the components in topological order, but does not promise to.
         if not ((tails > heads).all() or (tails < heads).all()):
@@ -161,6 +194,14 @@ class Sparsity:
         fill, sign = min((depths.take(first).sum(), sign) for sign, first in firsts.items())
         work = 2 * (depths.take(firsts[sign]) ** 2).sum()
         return Cost(inner.entries + fill, inner.flops + work, inner.tree_depth), sign
+
+
+_sparsity = remembered(Sparsity)
+
+
+def sparsity_of(matrix: csr_array) -> Sparsity:
+    """The analysis of the matrix's stored entries, whatever their values."""
+    return _sparsity(matrix.indptr, matrix.indices)
 
 
 def keep_entries(matrix: csr_array, keep: np.ndarray) -> csr_array:

@@ -18,7 +18,7 @@ def symmetric_gauss_seidel(matrix: csr_array) -> Inverse:
     rows, diagonal = rows_of(matrix), matrix.diagonal()
     # A triangular matrix does not fill in, so SuperLU serves here only as a triangular solver.
     lower, upper = (
-        Factors(keep_entries(matrix, triangle), None, ordered=True)
+        Factors(keep_entries(matrix, triangle))
         for triangle in (matrix.indices <= rows, matrix.indices >= rows)
     )
 

@@ -28,7 +28,12 @@ class Iterated(NamedTuple):
 
 
 def inverse_iteration(
-    solve: Inverse, max_solves: int, mass: np.ndarray, blocks: HostBlocks, tolerance: float
+    solve: Inverse,
+    max_solves: int,
+    mass: np.ndarray,
+    blocks: HostBlocks,
+    tolerance: float,
+    start: np.ndarray | None = None,
 ) -> Iterated:
     """Iterate until the rows agree to within `tolerance`, progress stops, or `max_solves` is met.
 
@@ -41,28 +46,47 @@ def inverse_iteration(
         solution = np.abs(solve(mass * z, False))
         return solution * (PEAK / blocks.max(solution)), z / np.maximum(solution, FLOOR)
 
-    z, ratios = step(np.full_like(mass, PEAK))
+    z, ratios = step(np.full_like(mass, PEAK) if start is None else start)
     previous, sigma, slow, converged = 0, blocks.min(ratios), False, np.False_
-    singular_below = TUNING.singular_tolerances * tolerance
+    singular_below, spread = TUNING.singular_tolerances * tolerance, np.inf
     for _ in range(max_solves - 1):
         if z.min() < TUNING.near_floor:
             break
         z, ratios = step(z)
         previous, sigma = sigma, blocks.min(ratios)
-        converged = blocks.max(mass * (ratios - sigma)) <= tolerance / 4
-        if np.all(converged | (sigma < singular_below) | (sigma - previous < tolerance / 10)):
+        last_spread, spread = spread, blocks.max(mass * (ratios - sigma))
+        converged = spread <= tolerance / 4
+        stalled = (sigma - previous < tolerance / 10) & (spread > TUNING.solve_rate * last_spread)
+        if np.all(converged | (sigma < singular_below) | stalled):
             break
     else:
         slow = bool(np.any(max_solves * (sigma - previous) > sigma / 10))
 
     # If M is singular to within the tolerance, the shift is the eigenvalue. The only error left is
-    # the start vector's contribution to the tiny components of z. A restart from the unit vector at
-    # the node with the greatest product of left and right components removes that error.
+    # the start vector's contribution to the tiny components of z. A restart from a single node
+    # removes that error.
     singular = ~converged & (sigma < singular_below)
     if np.any(singular):
-        importance = np.abs(solve(np.ones_like(z), True)) * (z / PEAK)
-        restarted = PEAK * (importance == blocks.max(importance))
+        restarted = unit_at_peak(solve, z, blocks)
         for _ in range(TUNING.restart_solves):
             restarted, _ = step(restarted)
         return Iterated(np.where(singular, restarted, z), sigma, slow=False, resolved=True)
     return Iterated(z, sigma, slow, resolved=False)
+
+
+def unit_at_peak(solve: Inverse, z: np.ndarray, blocks: HostBlocks) -> np.ndarray:
+    """A unit vector at the node with the greatest product of left and right components."""
+    importance = np.abs(solve(np.ones_like(z), True)) * (z / blocks.max(z))
+    return PEAK * (importance == blocks.max(importance))
+
+
+def floor_of(z: np.ndarray, product: np.ndarray, tolerance: float) -> float:
+    """The level below which z may have lost contributions to underflow. `product` is M z.
+
+    An entry of the factors that joins two distant nodes can underflow sooner than z does. The
+    component in that row is then too small, which shows as a negative entry of M z. The floor is
+    high enough that each such deficit is at most `tolerance` times the floor.
+    """
+    deficits = -product
+    underflowed = (deficits > tolerance * z) & (deficits < TUNING.underflow_depth * PEAK)
+    return max(FLOOR, np.where(underflowed, deficits, 0).max() / tolerance)

@@ -21,7 +21,7 @@ from scipy.sparse.linalg import ArpackError, eigs
 
 from ..._numerics.searches import rows_of
 from ..base import diagonal_shift
-from .inverse import FLOOR, PEAK, inverse_iteration
+from .inverse import FLOOR, PEAK, floor_of, inverse_iteration
 from .paths import strongest_paths
 from .solves import solve_each
 from .system import AnyFactors, FactorPlan, HostBlocks, Inverse, SparseSystem
@@ -177,7 +177,10 @@ def _by_inverse(
         solve, max_solves, mass, HostBlocks(labels), tolerance
     )
     pair = _Eigenpair(
-        z, _floor(system, z, tolerance), sigma, Outcome.SLOW if slow else Outcome.REPEAT
+        z,
+        floor_of(z, system.matrix @ z, tolerance),
+        sigma,
+        Outcome.SLOW if slow else Outcome.REPEAT,
     )
     # An estimated tail is left to Newton's method. On a badly scaled problem, that cannot resolve a
     # set of nodes whose links to the rest are lost in the rounding of their rows. So far more
@@ -188,18 +191,6 @@ def _by_inverse(
         else TUNING.tail_factorisations
     )
     return _with_tail(system, pair, exact_range) if resolved else pair
-
-
-def _floor(system: SparseSystem, z: np.ndarray, tolerance: float) -> float:
-    """The level below which z may have lost contributions to underflow.
-
-    An entry of the factors that joins two distant nodes can underflow sooner than z does. The
-    component in that row is then too small, which shows as a negative entry of M z. The floor is
-    high enough that each such deficit is at most `tolerance` times the floor.
-    """
-    deficits = -(system.matrix @ z)
-    underflowed = (deficits > tolerance * z) & (deficits < TUNING.underflow_depth * PEAK)
-    return max(FLOOR, np.where(underflowed, deficits, 0).max() / tolerance)
 
 
 def _by_arnoldi(

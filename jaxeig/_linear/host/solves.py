@@ -5,6 +5,7 @@ Each is direct if the matrix is factorised completely, and otherwise a precondit
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -46,7 +47,7 @@ def solve_bordered(
 
     def attempt(inverse: Inverse, max_products: int) -> tuple[tuple[np.ndarray, Any], bool]:
         product, precondition, mean = border.system(system.matrix.dot, inverse)
-        value, converged = _gcrot(product, precondition, free_rhs, float(rtol), max_products)
+        value, converged = gcrot(product, precondition, free_rhs, float(rtol), max_products)
         return (value, mean), converged
 
     try:
@@ -128,7 +129,7 @@ def _solve_componentwise(
 
         residual = (rhs - matrix @ value) / scale
         rtol = tolerance / 2 / max(np.abs(residual).max(), tolerance)
-        change, converged = _gcrot(product, precondition, residual, rtol, max_products)
+        change, converged = gcrot(product, precondition, residual, rtol, max_products)
         value = value + scale * change
         if not converged:
             return value, False
@@ -144,7 +145,7 @@ def _solve_componentwise(
     return value, False
 
 
-def _gcrot(
+def gcrot(
     product: Map, precondition: Map, rhs: np.ndarray, rtol: float, max_products: int
 ) -> tuple[np.ndarray, bool]:
     """Solve by GCROT, a restarted GMRES that recycles a subspace, and say whether it converged.
@@ -162,7 +163,7 @@ def _gcrot(
     )
     cycle = functools.partial(gcrotmk, maxiter=1, m=TUNING.gcrot_cycle, k=TUNING.gcrot_recycled)
     residual, recycled, tolerance = rhs, [], rtol
-    for _ in range(-(-max_products // TUNING.gcrot_cycle)):  # the quotient is rounded up
+    for products in itertools.count(TUNING.gcrot_cycle, TUNING.gcrot_cycle):
         # SciPy tests the 2-norm. Ask it to reduce that by twice the factor the maximum norm needs.
         reduction = tolerance / np.abs(residual).max() / 2
         try:
@@ -181,4 +182,7 @@ def _gcrot(
         tolerance = rtol + min(4 * _ROUNDING * np.abs(value).max(), 1)
         if np.abs(residual).max() <= tolerance:
             return norm * value, True
+        nearly_done = np.linalg.norm(residual) < TUNING.gcrot_fast_ratio * previous_norm
+        if products >= max_products and not nearly_done:
+            break
     return np.nan_to_num(norm * value), False

@@ -13,12 +13,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
 
 from ..._numerics.searches import rows_of
 from ..base import diagonal_shift
 from .core import CoreFactors
-from .factors import Factors, Sparsity, keep_entries
+from .factors import Factors, Ordering, Sparsity, keep_entries, sparsity_of
 from .tuning import TUNING
 
 T = TypeVar("T")
@@ -139,9 +138,9 @@ class SparseSystem:
     def plan(self) -> FactorPlan:
         """The plan for the next matrix, with the order of elimination if one was just found."""
         order = self._plan.order
-        if isinstance(self._factors, Factors) and self._plan.extent != Extent.COMPLETE:
+        if isinstance(self._factors, Factors) and self._factors.order is not None:
             fixed = np.flatnonzero(self.scatter(0, fill=1))
-            order = np.append(self.nodes.take(self._factors.order()), fixed)
+            order = np.append(self.nodes.take(self._factors.order), fixed)
         return FactorPlan(order, self._extent)
 
     def is_stiff(self) -> bool:
@@ -156,16 +155,16 @@ class SparseSystem:
         if not np.isfinite(self.matrix.data).all():
             raise OverflowError
         if self._extent == Extent.COMPLETE and not self._factors:
-            self._factors = self._if_memory_allows(lambda: Factors(self.matrix, None, ordered=True))
+            self._factors = self._if_memory_allows(lambda: Factors(self.matrix))
         elif self._extent == Extent.CORE and not self._factors:
             self._extent = Extent.STRONG  # unless the factorisation succeeds
             self._factorise(np.inf)
         elif self._extent == Extent.UNDECIDED:
             self._extent = Extent.DIAGONAL  # unless the factorisation succeeds
-            work = np.inf if self._always_factorise else TUNING.work_per_level * self.matrix.nnz
-            # The depth takes a search, so it is measured only if the least budget is too small.
-            if not self._factorise(TUNING.min_depth * work):
-                self._factorise(self._depth() * work)
+            if self._always_factorise:
+                self._factorise(np.inf)
+            else:
+                self._factorise_in(lambda: self._pattern.worthwhile_ordering(False))
         return self._factors
 
     def solve(self, attempt: Callable[[Inverse, int], tuple[T, bool]]) -> tuple[T, bool]:
@@ -192,25 +191,22 @@ class SparseSystem:
 
     @functools.cached_property
     def _pattern(self) -> Sparsity:
-        return Sparsity(self.matrix)
-
-    def _depth(self) -> float:
-        """The greatest distance in links from the node whose row has the most entries."""
-        root = np.diff(self.matrix.indptr).argmax()
-        distances = dijkstra(abs(self.matrix), indices=root, unweighted=True)
-        return distances[np.isfinite(distances)].max()
+        return sparsity_of(self.matrix)
 
     def _factorise(self, max_flops: float) -> AnyFactors | None:
         """Compute and keep the complete factors, if they are within `max_flops` and the memory.
 
         A dense core is considered only if the work is unlimited.
         """
-        pattern = self._pattern
-        with_core = (
-            self._if_memory_allows(pattern.factorise_with_core) if max_flops == np.inf else None
-        )
-        if factors := with_core or self._if_memory_allows(lambda: pattern.factorise(max_flops)):
-            self._extent, self._factors = Extent.CORE if with_core else Extent.COMPLETE, factors
+        with_core = functools.partial(self._pattern.factorise_with_core, self.matrix)
+        if max_flops == np.inf and (factors := self._if_memory_allows(with_core)):
+            self._extent, self._factors = Extent.CORE, factors
+            return factors
+        return self._factorise_in(lambda: self._pattern.ordering(max_flops))
+
+    def _factorise_in(self, choose: Callable[[], Ordering | None]) -> Factors | None:
+        if factors := self._if_memory_allows(lambda: _factors(self.matrix, choose())):
+            self._extent, self._factors = Extent.COMPLETE, factors
         return factors
 
     def _if_memory_allows(self, factorise: Callable[[], T | None]) -> T | None:
@@ -239,8 +235,13 @@ class SparseSystem:
         for threshold in TUNING.strong_thresholds:
             strong = always | (shares >= threshold)
             if strong.sum() < count:  # otherwise these are the same entries as last time
-                count, pattern = strong.sum(), Sparsity(keep_entries(self.matrix, strong))
+                count, part = strong.sum(), keep_entries(self.matrix, strong)
                 work = TUNING.work_per_level * TUNING.min_depth * self.matrix.nnz
-                if factors := self._if_memory_allows(functools.partial(pattern.factorise, work)):
+                ordering = Sparsity(part.indptr, part.indices).ordering(work)
+                if factors := self._if_memory_allows(functools.partial(_factors, part, ordering)):
                     return factors.solve
         return lambda rhs, _: rhs / self.diagonal
+
+
+def _factors(matrix: csr_array, ordering: Ordering | None) -> Factors | None:
+    return ordering and Factors(matrix, ordering)

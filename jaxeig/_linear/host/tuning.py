@@ -73,6 +73,8 @@ class HostTuning:
     """The vectors that GCROT keeps from earlier cycles."""
     gcrot_stall_ratio: float = 0.95
     """A cycle has stalled if it leaves more than this share of the residual's norm."""
+    gcrot_fast_ratio: float = 0.01
+    """The cycles go on beyond their budget while each leaves less than this share of that norm."""
     max_sweeps: int = 200
     """The limit on Gauss–Seidel sweeps."""
     sweep_rate: float = 0.85
@@ -84,6 +86,9 @@ class HostTuning:
 
     direct_solves: int = 20
     """The steps of inverse iteration with one factorisation. A new shift needs new factors."""
+    solve_rate: float = 0.25
+    """Once the eigenvalue has settled, the steps go on only while each multiplies the differences
+    between the rows by this or less."""
     iterative_solves: int = 4
     """The steps of inverse iteration when each is an iterative solve. A new shift then costs only
     one iteration of the path tracker."""
@@ -115,6 +120,26 @@ class HostTuning:
     small_block: int = 200
     """ARPACK skips a block of up to this many nodes. It is left to Newton's method, which usually
     soon shows that another block has a greater eigenvalue."""
+
+    # Both vectors of a matrix (`eigenvectors` and `arnoldi`).
+
+    scaled_rounds: int = 3
+    """The limit on the runs of ARPACK for one vector, each scaled by the result of the last."""
+    scaled_restarts: int = 20
+    """The limit on the restarts in each of those."""
+    group_sweeps: int = 4
+    """The power sweeps between two tests of their progress."""
+    group_rate: float = 0.4
+    """The sweeps go on while each group multiplies the distance to their goal by this or less."""
+    max_factorisations: int = 4
+    """The limit on the shifts for one vector. The path tracker takes over after those."""
+    close_shift: float = 1e-5
+    """Within this share of the eigenvalue, a restart is tried before a new shift."""
+    least_gain_of_guess: float = 0.99
+    """A shift that is not a proved bound is tried only if it is below this share of that bound."""
+    least_ratio_for_flux: float = 1e-12
+    """If some row's λ - d is below this share of the greatest, no flux is returned. The gradient's
+    own solve takes more care with such rows."""
 
     # The systems of allocation (`saddle`).
 

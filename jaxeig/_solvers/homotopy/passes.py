@@ -25,6 +25,7 @@ from ..blocks import Support, choose_support
 from ..bracket import Bracket
 from .criteria import Settings
 from .equations import System
+from .on_host import start_on_host, starts_on_host
 from .parameters import PARAMETERS
 from .start import Estimate, first_estimate
 from .tracker import track
@@ -65,7 +66,7 @@ class _Ranking(NamedTuple):
 
 def solve_in_passes(problem: Problem, settings: Settings) -> Answer:
     """Find the dominant eigenpair and its bracket, or as much as the settings' goal needs."""
-    first, tolerance = _set_up_first_pass(problem, settings.stopping.spread)
+    first, tolerance = _set_up_first_pass(problem, settings)
     problem = problem._replace(tolerance=tolerance)
     if settings.goal.every_block:
         return _with_every_block(first.answer, _solve_system(problem, first, settings))
@@ -84,13 +85,14 @@ def _run_pass(state: _Pass, problem: Problem, settings: Settings) -> _Pass:
 
 
 @stage
-def _set_up_first_pass(problem: Problem, spread: float) -> tuple[_Pass, Vector]:
-    """Return the initial state, and each row's tolerance: its rounding plus half the `spread`."""
+def _set_up_first_pass(problem: Problem, settings: Settings) -> tuple[_Pass, Vector]:
+    """Return the initial state, and each row's tolerance: its rounding plus half the spread."""
     diagonal, blocks, yes = problem.diagonal, problem.blocks, jnp.array(True)
     x = Wide.of(jnp.ones_like(diagonal) if problem.initial is None else problem.initial)
     free, gap = problem.valid & (blocks.sizes() > 1), blocks.max(diagonal) - diagonal
     # The first pass reads only x, the gaps and the counts. The other fields are placeholders.
-    placeholder = problem.max_diagonal
+    placeholder, spread = problem.max_diagonal, settings.stopping.spread
+    keeps_flux = settings.goal.flux and starts_on_host(problem.tensor, settings)
     answer = Answer(
         value=placeholder,
         x=x,
@@ -102,17 +104,30 @@ def _set_up_first_pass(problem: Problem, spread: float) -> tuple[_Pass, Vector]:
         result=RESULTS.successful,
         counts=Counts.of(),
         quotients=gap,
+        flux=jnp.zeros_like(gap) if keeps_flux else None,
     )
     nodes = free if is_small_matrix(problem.tensor) else blocks.largest()
     return _Pass(answer, blocks, nodes, free, yes, yes), problem.tolerance + spread / 2
 
 
 def _solve_system(problem: Problem, state: _Pass, settings: Settings) -> Estimate:
-    """Run the power iteration, and then the tracker unless the system is already solved."""
+    """Run the power iteration, and then the tracker unless the system is already solved.
+
+    A start on the host analyses the pattern, which pays only if it is used again. So it goes first
+    if a guess shows that the caller is in a loop, and otherwise waits until the sweeps have failed.
+    """
+    on_host, answer, flux = starts_on_host(problem.tensor, settings), state.answer, None
+    if on_host and problem.initial is not None:
+        x, counts, flux = start_on_host(
+            state.system(problem), state.nodes, answer.x, answer.counts, settings
+        )
+        state = state._replace(answer=answer._replace(x=x, counts=counts))
     large = problem.tensor.dim > PARAMETERS.max_nodes_for_unoptimised_start
     start = _start_optimised if large else _start_unoptimised
     estimate, done = start(problem, state, settings)
-    return unless(done, estimate, _track, problem, state, estimate, settings)
+    estimate = estimate._replace(flux=answer.flux if flux is None else flux)
+    finish = _track_from_host if on_host and problem.initial is None else _track
+    return unless(done, estimate, finish, problem, state, estimate, settings)
 
 
 def _start(problem: Problem, state: _Pass, settings: Settings) -> tuple[Estimate, Flag]:
@@ -124,15 +139,29 @@ def _start(problem: Problem, state: _Pass, settings: Settings) -> tuple[Estimate
 _start_unoptimised, _start_optimised = stage(_start), stage(_start, long_running=True)
 
 
+def _track_from_host(
+    problem: Problem, state: _Pass, estimate: Estimate, settings: Settings
+) -> Estimate:
+    x, counts, flux = start_on_host(
+        state.system(problem), state.nodes, estimate.x, estimate.counts, settings
+    )
+    return _track(problem, state, estimate._replace(x=x, counts=counts, flux=flux), settings)
+
+
 @stage
 def _track(problem: Problem, state: _Pass, estimate: Estimate, settings: Settings) -> Estimate:
-    return track(problem, state.system(problem), estimate, settings)
+    tracked = track(problem, state.system(problem), estimate, settings)
+    if estimate.flux is None:
+        return tracked
+    # Near a tie, a flux belongs only with the x that it was found with.
+    moved = state.nodes & (tracked.x.mantissa != estimate.x.mantissa)
+    return tracked._replace(flux=jnp.where(moved.any(), 0, estimate.flux))
 
 
 @stage
 def _with_every_block(answer: Answer, estimate: Estimate) -> Answer:
     """The vectors of all the blocks as one answer, with every node in its core."""
-    x, ratios, result, counts = estimate
+    x, ratios, result, counts, _ = estimate
     core, tied = x.mantissa > 0, jnp.array(False)
     return Answer(
         answer.value, x, ratios.value, core, tied, answer.lower, answer.upper, result, counts
@@ -203,6 +232,7 @@ def _set_up_extension(
         result=RESULTS.where(too_wide, RESULTS.precision_exhausted, estimate.result),
         counts=estimate.counts,
         quotients=ranking.quotients,
+        flux=None if estimate.flux is None else jnp.where(core, estimate.flux, 0),
     )
     # The second pass treats the support as one block, in which the core's components are fixed.
     blocks, downstream = Blocks(support.nodes.astype(jnp.int32)), support.nodes & ~core & solved

@@ -31,6 +31,7 @@ class Estimate(NamedTuple):
     ratios: Ratios
     result: RESULTS  # successful once every block has converged or been dropped
     counts: Counts
+    flux: Vector | None = None  # as in `Answer`
 
 
 def sweep_policy(tensor: Solvable) -> SweepPolicy:

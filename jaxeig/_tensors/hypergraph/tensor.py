@@ -16,6 +16,7 @@ from ..labels import Labels
 from ..solvable import Inspection
 from ..sparse.terms import AbstractTermTensor, Elements, Perturbation, TermMask, Terms
 from .edges import Incidences, number_directed, number_undirected
+from .members import members
 from .mixed import MixedEdges
 from .uniform import UniformEdges
 
@@ -30,6 +31,8 @@ class Hypergraph(AbstractTermTensor):
     Attributes:
         labels: The nodes, in the order of the eigenvector.
         weights: One for each edge, in the order given.
+        edges: Each edge's labels, in the order of `weights`. A directed edge is a `(tail, head)`
+            pair. The labels of one edge follow the order of the nodes.
         directed: Whether it came from `from_directed_edges`.
     """
 
@@ -104,6 +107,15 @@ class Hypergraph(AbstractTermTensor):
         return tuple(self._labels.values)
 
     @property
+    def edges(self) -> list[tuple]:
+        labels = self.labels
+        tails, heads = (
+            [tuple(labels[node] for node in edge if node >= 0) for edge in side.tolist()]
+            for side in members(self)
+        )
+        return list(zip(tails, heads, strict=True)) if self.directed else tails
+
+    @property
     def order(self) -> int:
         return self._edges.order
 
@@ -122,6 +134,12 @@ class Hypergraph(AbstractTermTensor):
     @property
     def _position_count(self) -> int:
         return self._edges.position_count
+
+    @property
+    def _link_count(self) -> int:
+        if isinstance(self._edges, MixedEdges):
+            return self._edges.rows.size * len(self._edges.rows)
+        return self._edges.ids.size * self.order * (self.order - 1)
 
     def _rows(self) -> Int[Array, " *terms"]:
         return self._edges.rows

@@ -59,6 +59,10 @@ class SparseTensor(AbstractTermTensor):
         return self.order - 1
 
     @property
+    def _link_count(self) -> int:
+        return self.indices.shape[-2] * (self.order - 1)
+
+    @property
     def dtype(self) -> jnp.dtype:
         return self.values.dtype
 

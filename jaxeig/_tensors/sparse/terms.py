@@ -108,12 +108,17 @@ class AbstractTermTensor(Solvable):
     def _position_count(self) -> int:
         """The number of positions from which a term reads x, and so a perturbation's length."""
 
+    @property
+    @abc.abstractmethod
+    def _link_count(self) -> int:
+        """The size of `sources()`."""
+
     def _by_source(self, by_position: Array) -> Array:
         """Rearrange an array of shape `(positions, *terms)` to line up with `sources()`."""
         return by_position
 
     def tags(self) -> Tags:
-        listed = jax.eval_shape(lambda: self.sources()).size <= _MAX_LISTED_ENTRIES
+        listed = self._link_count <= _MAX_LISTED_ENTRIES
         return Tags(self.dim, local=is_local(self), listed=listed)
 
     def _add(self, terms: Array, rows: Array | None = None) -> Array:
