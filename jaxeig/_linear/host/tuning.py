@@ -123,7 +123,7 @@ class HostTuning:
 
     # Both vectors of a matrix (`eigenvectors` and `arnoldi`).
 
-    scaled_rounds: int = 3
+    scaled_rounds: int = 5
     """The limit on the runs of ARPACK for one vector, each scaled by the result of the last."""
     scaled_restarts: int = 20
     """The limit on the restarts in each of those."""

@@ -13,11 +13,10 @@ from ..._linear.sparse import SparseLU
 from ..._numerics.graph import Blocks
 from ..._numerics.types import Mask, Vector
 from ..._numerics.wide import Wide
-from ..._runtime.control import when
 from ..._runtime.host import on_host
 from ..._runtime.stages import stage
 from ..._tensors.solvable import Solvable
-from ..answer import Counts
+from ..answer import Answer, Counts
 from .criteria import Settings
 from .equations import System
 
@@ -29,13 +28,8 @@ def starts_on_host(tensor: Solvable, settings: Settings) -> bool:
 
 
 @stage
-def start_on_host(
-    system: System, nodes: Mask, x: Wide, counts: Counts, settings: Settings
-) -> tuple[Wide, Counts, Vector | None]:
-    """In the first pass, improve x on the block of these nodes.
-
-    Returns x, the work so far, and the block's flux if the goal includes that.
-    """
+def start_on_host(system: System, nodes: Mask, answer: Answer, settings: Settings) -> Answer:
+    """Improve the answer's x on the block of these nodes, and add its flux if that is wanted."""
     tensor = system.tensor
     host = functools.partial(
         eigenvectors,
@@ -45,16 +39,15 @@ def start_on_host(
         always_factorise=settings.linear_solver == "sparse",
     )
 
-    def improve(unchanged: Vectors) -> Vectors:
-        ones, block = Wide(jnp.ones_like(x.mantissa), 0 * x.exponent), nodes & system.free
-        entries = tensor.jacobian(ones, Blocks.single(tensor.dim), ones.exponent)
-        arguments = entries, system.gap, block & system.value_unknown, x
-        return on_host(host, _unchanged, *arguments, like=unchanged)
-
-    found = when(system.value_unknown, improve, _unchanged(None, system.gap, nodes, x))
-    work = Counts.of(jnp.minimum(found.factorisations, 1), found.factorisations, found.sweeps)
-    flux = found.flux if settings.goal.flux else None
-    return Wide(found.mantissa, found.exponent), counts.plus(work), flux
+    ones = Wide(jnp.ones_like(system.gap), jnp.zeros_like(answer.x.exponent))
+    entries = tensor.jacobian(ones, Blocks.single(tensor.dim), ones.exponent)
+    arguments = entries, system.gap, nodes & system.free, answer.x
+    found = on_host(host, _unchanged, *arguments, like=_unchanged(*arguments))
+    return answer._replace(
+        x=Wide(found.mantissa, found.exponent),
+        counts=Counts.of(jnp.minimum(found.factorisations, 1), found.factorisations, found.sweeps),
+        flux=found.flux if settings.goal.flux else None,
+    )
 
 
 def _unchanged(_: object, gap: Vector, nodes: Mask, x: Wide) -> Vectors:

@@ -66,8 +66,11 @@ class _Ranking(NamedTuple):
 
 def solve_in_passes(problem: Problem, settings: Settings) -> Answer:
     """Find the dominant eigenpair and its bracket, or as much as the settings' goal needs."""
-    first, tolerance = _set_up_first_pass(problem, settings)
+    first, tolerance = _set_up_first_pass(problem, settings.stopping.spread)
     problem = problem._replace(tolerance=tolerance)
+    if starts_on_host(problem.tensor, settings):
+        answer = start_on_host(first.system(problem), first.nodes, first.answer, settings)
+        first = first._replace(answer=answer)
     if settings.goal.every_block:
         return _with_every_block(first.answer, _solve_system(problem, first, settings))
     if settings.goal.vector is False:  # a program without the second pass compiles faster
@@ -85,14 +88,13 @@ def _run_pass(state: _Pass, problem: Problem, settings: Settings) -> _Pass:
 
 
 @stage
-def _set_up_first_pass(problem: Problem, settings: Settings) -> tuple[_Pass, Vector]:
-    """Return the initial state, and each row's tolerance: its rounding plus half the spread."""
+def _set_up_first_pass(problem: Problem, spread: float) -> tuple[_Pass, Vector]:
+    """Return the initial state, and each row's tolerance: its rounding plus half the `spread`."""
     diagonal, blocks, yes = problem.diagonal, problem.blocks, jnp.array(True)
     x = Wide.of(jnp.ones_like(diagonal) if problem.initial is None else problem.initial)
     free, gap = problem.valid & (blocks.sizes() > 1), blocks.max(diagonal) - diagonal
     # The first pass reads only x, the gaps and the counts. The other fields are placeholders.
-    placeholder, spread = problem.max_diagonal, settings.stopping.spread
-    keeps_flux = settings.goal.flux and starts_on_host(problem.tensor, settings)
+    placeholder = problem.max_diagonal
     answer = Answer(
         value=placeholder,
         x=x,
@@ -104,48 +106,26 @@ def _set_up_first_pass(problem: Problem, settings: Settings) -> tuple[_Pass, Vec
         result=RESULTS.successful,
         counts=Counts.of(),
         quotients=gap,
-        flux=jnp.zeros_like(gap) if keeps_flux else None,
     )
     nodes = free if is_small_matrix(problem.tensor) else blocks.largest()
     return _Pass(answer, blocks, nodes, free, yes, yes), problem.tolerance + spread / 2
 
 
 def _solve_system(problem: Problem, state: _Pass, settings: Settings) -> Estimate:
-    """Run the power iteration, and then the tracker unless the system is already solved.
-
-    A start on the host analyses the pattern, which pays only if it is used again. So it goes first
-    if a guess shows that the caller is in a loop, and otherwise waits until the sweeps have failed.
-    """
-    on_host, answer, flux = starts_on_host(problem.tensor, settings), state.answer, None
-    if on_host and problem.initial is not None:
-        x, counts, flux = start_on_host(
-            state.system(problem), state.nodes, answer.x, answer.counts, settings
-        )
-        state = state._replace(answer=answer._replace(x=x, counts=counts))
+    """Run the power iteration, and then the tracker unless the system is already solved."""
     large = problem.tensor.dim > PARAMETERS.max_nodes_for_unoptimised_start
     start = _start_optimised if large else _start_unoptimised
     estimate, done = start(problem, state, settings)
-    estimate = estimate._replace(flux=answer.flux if flux is None else flux)
-    finish = _track_from_host if on_host and problem.initial is None else _track
-    return unless(done, estimate, finish, problem, state, estimate, settings)
+    return unless(done, estimate, _track, problem, state, estimate, settings)
 
 
 def _start(problem: Problem, state: _Pass, settings: Settings) -> tuple[Estimate, Flag]:
     answer, system = state.answer, state.system(problem)
     estimate = first_estimate(problem, system, state.nodes, answer.x, answer.counts, settings)
-    return estimate, estimate.result == RESULTS.successful
+    return estimate._replace(flux=answer.flux), estimate.result == RESULTS.successful
 
 
 _start_unoptimised, _start_optimised = stage(_start), stage(_start, long_running=True)
-
-
-def _track_from_host(
-    problem: Problem, state: _Pass, estimate: Estimate, settings: Settings
-) -> Estimate:
-    x, counts, flux = start_on_host(
-        state.system(problem), state.nodes, estimate.x, estimate.counts, settings
-    )
-    return _track(problem, state, estimate._replace(x=x, counts=counts, flux=flux), settings)
 
 
 @stage

@@ -21,6 +21,7 @@ from ..base import Problem
 from ..bracket import Ratios
 from .criteria import Settings, drop_threshold, quotient_bounds, row_equations
 from .equations import System
+from .on_host import starts_on_host
 from .parameters import PARAMETERS
 
 
@@ -95,7 +96,8 @@ def _iterate(
         return swept, everywhere, roundings.plain + tensor.dim
 
     # The row sums are the ratios at a vector of ones, so a cold start saves one product.
-    cold_start = system.value_unknown & (problem.initial is None)
+    at_ones = problem.initial is None and not starts_on_host(tensor, settings)
+    cold_start = system.value_unknown & at_ones
     start = SweepResult.start(x, problem.row_sums)
     policy, max_sweeps = sweep_policy(tensor), settings.max_sweeps
     swept = power_sweeps(
