@@ -51,6 +51,7 @@ nav:
       - operators.md
       - files.md
       - markov.md
+      - resolvent.md
       - questions.md
       - vectors.md
       - allocation.md

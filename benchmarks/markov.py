@@ -1,7 +1,8 @@
-"""Stationary distributions, beside Gauss–Seidel iteration or a sparse factorisation."""
+"""Stationary distributions, beside Gauss–Seidel iteration, ARPACK or a sparse factorisation."""
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 from support import chains
 
 import jaxeig
@@ -32,13 +33,21 @@ def direct(rates):
     return weights / weights.sum()
 
 
+def arpack(rates):
+    """The chain must be stochastic. The small probabilities lose some of their digits."""
+    start = np.ones(rates.shape[0])
+    weights = scipy.sparse.linalg.eigs(rates.T.tocsr(), 1, which="LR", v0=start)[1][:, 0].real
+    return weights / weights.sum()
+
+
 # Iteration suits the chains whose factors fill in. On the grids it would not converge.
-PEERS = {"Gauss–Seidel": gauss_seidel, "SuperLU": direct}
+PEERS = {"Gauss–Seidel": gauss_seidel, "SuperLU": direct, "ARPACK": arpack}
 CHAINS = [
     ("parts that fail rarely", lambda rng: chains.repairs(6, rng), "Gauss–Seidel"),
     ("parts that fail rarely", lambda rng: chains.repairs(6, rng, units=8), "Gauss–Seidel"),
     ("six busy queues", lambda rng: chains.busy_queues(6, rng), "Gauss–Seidel"),
     ("well mixed", lambda rng: chains.reversible(100_000, 8, 0, rng), "Gauss–Seidel"),
+    ("30 nearest neighbours", lambda rng: chains.neighbours(10_000, rng), "ARPACK"),
     ("a smooth grid", lambda rng: chains.landscape(0.1 * rng.normal(size=(100, 100))), "SuperLU"),
     ("a rough grid", lambda rng: chains.landscape(20 * rng.normal(size=(50, 50))), "SuperLU"),
     ("four wells on a grid", lambda rng: chains.four_wells(100), "SuperLU"),

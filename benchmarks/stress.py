@@ -6,7 +6,7 @@
 import os
 from collections import Counter, defaultdict
 
-from stress import allocation, dense, operators, sparse, vectors
+from stress import absorbing, allocation, dense, operators, sparse, vectors
 
 from .measure import new_processes
 from .pages import as_markdown
@@ -27,6 +27,11 @@ TABLES = {
         [vectors],
         ["function", "dtype"],
         {verdict: verdict for verdict in ("right", "not unique", "reported", "undecided")},
+    ),
+    "stress-absorbing": (
+        [absorbing],
+        ["function", "dtype"],
+        {"right": "right", "no answer": "no unique answer", "reported": "reported failure"},
     ),
     "stress-allocation": (
         [allocation],

@@ -16,9 +16,16 @@ from ._eigen import (
 from ._inputs.convert import as_tensor
 from ._inputs.operations import add_diagonal, contract, scale_rows
 from ._io.load import load
-from ._markov import stationary_distribution
+from ._markov import (
+    Absorption,
+    QuasiStationary,
+    absorption,
+    quasi_stationary,
+    stationary_distribution,
+)
 from ._models.centrality import centrality
 from ._models.minimize import Minimum, minimize_eigenvalue
+from ._models.resolvent import resolvent
 from ._models.stable import StableTensor
 from ._reporting.results import RESULTS
 from ._reproduction import reproduction_number
@@ -31,6 +38,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "RESULTS",
+    "Absorption",
     "AbstractTensor",
     "AcceleratedPower",
     "Allocation",
@@ -41,8 +49,10 @@ __all__ = [
     "Minimum",
     "Operator",
     "PowerIteration",
+    "QuasiStationary",
     "SparseTensor",
     "StableTensor",
+    "absorption",
     "add_diagonal",
     "allocate",
     "as_tensor",
@@ -54,7 +64,9 @@ __all__ = [
     "load",
     "minimize_eigenvalue",
     "minimum_budget",
+    "quasi_stationary",
     "reproduction_number",
+    "resolvent",
     "scale_rows",
     "stationary_distribution",
     "vector_bounds",

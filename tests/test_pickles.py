@@ -53,6 +53,8 @@ def objects():
         jaxeig.Eigenpair(one, one, one, one, success, {}),
         jaxeig.Allocation(one, one, one, one, success, {}),
         jaxeig.Minimum(one, one),
+        jaxeig.Absorption(one, one, success, ("end",)),
+        jaxeig.QuasiStationary(one, one, success),
         jaxeig.Operator(operator.pos, one, diagonal=2.0),
     ]
 

@@ -82,12 +82,22 @@ def build_parser() -> argparse.ArgumentParser:
         help="time is discrete, and the transitions are the survival matrix U",
     )
 
+    chain = (
+        "rates or probabilities: a matrix whose rows are the states moved from, or a list of moves "
+        "from the first node to the second"
+    )
     _add_command(
-        commands,
-        "stationary",
-        "find the stationary distribution of a Markov chain",
-        file="rates or probabilities: a matrix whose rows are the states moved from, or a list of "
-        "moves from the first node to the second",
+        commands, "stationary", "find the stationary distribution of a Markov chain", file=chain
+    )
+    absorption = _add_command(
+        commands, "absorption", "find where the walks of a Markov chain end, and when", file=chain
+    )
+    absorption.add_argument(
+        "--targets",
+        nargs="+",
+        action="extend",
+        metavar="STATE|NAME=STATE,STATE",
+        help="the states, or named groups of them, where walks end (default: those never left)",
     )
 
     centrality = _add_command(commands, "centrality", "score the nodes by eigenvector centrality")

@@ -18,7 +18,8 @@ from .._eigen import Eigenpair, Homotopy, VectorCheck, as_pair, left_eigenvector
 from .._inputs.link_names import link_names
 from .._inputs.prepare import prepare
 from .._io.write import Listing
-from .._markov.interface import find_distribution
+from .._markov.absorption import find_absorption
+from .._markov.stationary import find_distribution
 from .._models.centrality import centrality
 from .._reporting.warnings import warn
 from .._reproduction.interface import find_number
@@ -79,6 +80,34 @@ def _stationary(chain: AbstractTensor, labels: Labels, arguments: Namespace) -> 
     return Report({"distribution": distribution}, {}, [listing], "stationary distribution")
 
 
+def _absorption(chain: AbstractTensor, labels: Labels, arguments: Namespace) -> Report:
+    targets = arguments.targets and _parse_targets(arguments.targets, labels)
+    found = find_absorption(prepare(chain), labels, targets, True)
+    data = {
+        "targets": found.targets,
+        "probabilities": found.probabilities.tolist(),
+        "time": found.time.tolist(),
+    }
+    # The prefix keeps a target's name from being run as a formula, or taken for another column.
+    columns = zip(found.targets, np.asarray(found.probabilities).T.tolist(), strict=True)
+    chances = {f"to {name}": column for name, column in columns}
+    listing = Listing.of_nodes(labels, time=data["time"], **chances)
+    return Report(data, {}, [listing], "absorption")
+
+
+def _parse_targets(texts: list[str], labels: Labels) -> dict[Hashable, list[Hashable]]:
+    """Read `STATE` or `NAME=STATE,STATE`. Text that is a state's label always means that state."""
+    by_text, targets = {str(label): label for label in labels}, {}
+    for text in texts:
+        name, is_group, members = (text, "", "") if text in by_text else text.partition("=")
+        states = [members] if members in by_text else members.split(",")
+        name = name if is_group else by_text.get(name, name)
+        if name in targets:
+            raise ValueError(f"--targets has {name!r} twice.")
+        targets[name] = [by_text.get(state, state) for state in states] if is_group else [name]
+    return targets
+
+
 def _sensitivity(tensor: AbstractTensor, labels: Labels, arguments: Namespace) -> Report:
     """Report the sensitivity dλ/dw and the elasticity (w/λ) dλ/dw of each entry or weight w."""
 
@@ -118,6 +147,7 @@ COMMANDS: dict[str, Callable[..., Report]] = {
     "sensitivity": _sensitivity,
     "r0": _r0,
     "stationary": _stationary,
+    "absorption": _absorption,
     "centrality": _centrality,
     "allocate": allocate,
 }

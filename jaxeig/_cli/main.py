@@ -57,7 +57,7 @@ def _run(arguments: argparse.Namespace) -> None:
     if arguments.plot:
         _check_output(arguments, arguments.plot, plots.ENDINGS)
         plots.check_matplotlib()
-    arguments.chain = arguments.command == "stationary"
+    arguments.chain = arguments.command in ("stationary", "absorption")
     options = Options(*(getattr(arguments, name) for name in Options._fields))
     with status(), native_output_hidden(), programs_kept_in(_cache_folder(arguments)):
         files = {}

@@ -17,6 +17,8 @@ ENDINGS = (".png", ".svg", ".pdf")
 class _Settings(NamedTuple):
     # A bar chart shows at most this many rows, even if `--top` asks for more.
     max_bars: int = 40
+    # The columns of numbers beyond this many are left out.
+    max_columns: int = 5
     # The label of a bar is truncated to this many characters.
     max_label_length: int = 36
     # The curve of all the rows is sampled at this many points, which is ample for a smooth curve.
@@ -67,6 +69,10 @@ def draw(path: Path, title: str, report: Report, top: int, force: bool) -> None:
 def _draw_listing(panel: Any, listing: Listing, count: int) -> None:
     """Draw bars for the `count` top-ranked rows, and a curve of all the rows if there are more."""
     ranked, has_more = listing.ranked(), count < len(listing.rows)
+    # A bar cannot show an infinite time, and a figure has room for only a few columns.
+    columns = list(listing.columns.items())[: _SETTINGS.max_columns]
+    finite = {name: np.where(np.isfinite(numbers), numbers, np.nan) for name, numbers in columns}
+    listing = listing._replace(columns=finite)
     axes = panel.subplots(1, len(listing.columns) + has_more, squeeze=False)[0]
     for k, (name, numbers) in enumerate(listing.columns.items()):
         axes[k].barh(range(count), [numbers[row] for row in ranked[:count]], color=_SETTINGS.colour)
@@ -74,7 +80,11 @@ def _draw_listing(panel: Any, listing: Listing, count: int) -> None:
             _shorten(listing.name(row, str), _SETTINGS.max_label_length) for row in ranked[:count]
         ]
         axes[k].set_yticks(range(count), [""] * count if k else names)
-        axes[k].set(xlabel=f"{name} of {listing.effect}" if name == "amount" else name)
+        axes[k].set(
+            xlabel=f"{name} of {listing.effect}"
+            if name == "amount"
+            else _shorten(name, _SETTINGS.max_label_length)
+        )
         axes[k].locator_params(axis="x", nbins=4)
         axes[k].invert_yaxis()
     axes[0].set_ylabel(listing.caption())

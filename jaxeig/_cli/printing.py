@@ -35,7 +35,7 @@ def print_report(report: Report, top: int) -> None:
     for listing in report.listings:
         ranked = listing.ranked()
         print()
-        names = list(listing.columns)
+        names = list(map(printable, listing.columns))
         names[0] = listing.effect if len(report.listings) > 1 else names[0]
         _print_row(listing.caption(), *names)
         for k in ranked[: top or None]:

@@ -20,4 +20,4 @@ from .derivatives.implicit import implicit_value, rayleigh_quotient
 from .derivatives.left import transposed_matrix
 from .derivatives.solves import LinearOptions
 from .interface import dominant_eigenpair, dominant_eigenvalue, left_eigenvector
-from .outputs import Eigenpair, as_pair
+from .outputs import Eigenpair, as_distribution, as_pair

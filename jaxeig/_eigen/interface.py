@@ -69,10 +69,8 @@ def left_eigenvector(
 ) -> Any:
     """Find the left null vector w of the Jacobian in x of `A x^{m-1} - λ x^{[m-1]}`.
 
-    For a matrix, `w A = λ w`: a population's reproductive values, or the quasi-stationary
-    distribution of a chain with absorption. For a chain without, use `stationary_distribution`.
-    Above order 2 it is that of the dominant block, and zero on the other nodes. It has derivatives
-    of any order. Outside `jit` it warns if w is not unique, or may have lost its leading digits.
+    For a matrix, `w A = λ w`: a population's reproductive values. For a Markov chain, use
+    `stationary_distribution` or `quasi_stationary`.
 
     Args:
         tensor: Anything that `dominant_eigenpair` takes.

@@ -19,7 +19,7 @@ from scipy.sparse import csr_array, diags_array, hstack
 from .._linear.host.fill import max_entries
 from .._linear.host.tuning import TUNING as HOST_TUNING
 from .._numerics.searches import rows_of
-from .absorbing import Absorbing
+from .hitting import Absorbing
 from .tuning import TUNING
 
 
@@ -110,6 +110,28 @@ class Chain:
         if np.delete(unreliable, self._last_held(int(weights.argmax()))).any():
             raise OutOfRange
         return weights
+
+    def accumulated(self, reward: np.ndarray) -> np.ndarray:
+        """The expected sum of a reward for each unit of time, until the one absorbing state."""
+        by_visit = reward / self._outflow
+        totals = self._absorbing.solve(by_visit)
+        if self._censored:
+            from_held = self._censored.accumulated(by_visit[self._held] + self._leaving @ totals)
+            totals += self._absorbing.solve(from_held @ self._arriving)
+            totals[self._held] = from_held
+        return totals
+
+    def occupation(self, start: np.ndarray) -> np.ndarray:
+        """The transpose of `accumulated`: the expected time in each state, from these starts."""
+        visits = self._absorbing.solve(start, transpose=True)
+        if self._censored:
+            arrivals = start[self._held] + self._arriving @ visits
+            visits += self._extend(self._censored.occupation(arrivals))
+        return visits / self._outflow
+
+    def most_jumps(self) -> float:
+        """A bound on the expected number of jumps until the one absorbing state."""
+        return self.accumulated(self._outflow).max() if self._censored else TUNING.max_hitting_time
 
     def response(self, sources: np.ndarray, targets: np.ndarray, flows: np.ndarray) -> np.ndarray:
         """A change of the weights that restores balance when `flows` are added to these moves.

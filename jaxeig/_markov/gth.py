@@ -28,12 +28,12 @@ class Step(NamedTuple):
 
     state: Count
     outflow: Wide  # s_k
-    exits: Vector  # q_kj / s_k, the probability of each next state
+    exits: Wide  # q_kj / s_k, the probability of each next state
     entries: Wide  # q_ik / s_k, the coefficient of state i's weight in that of state k
 
 
-def solve(rates: Square) -> tuple[Vector, RESULTS, Step]:
-    """The distribution, the status, and the factors. The diagonal of `rates` must be zero."""
+def eliminate(rates: Square) -> Step:
+    """The factors of a chain. The diagonal of `rates` must be zero."""
     nodes = node_numbers(len(rates))
 
     def remove(rates: Wide, _: None) -> tuple[Wide, Step]:
@@ -49,19 +49,42 @@ def solve(rates: Square) -> tuple[Vector, RESULTS, Step]:
         total = rates.plus(indirect)
         kept = (nodes[:, None] != k) & (nodes[None, :] != k) & (nodes[:, None] != nodes[None, :])
         rates = Wide.of(jnp.where(kept, total.mantissa, 0), total.exponent)
-        return rates, Step(k, outflow, row.share_of(pivot), entries)
+        return rates, Step(k, outflow, row.over(pivot), entries)
+
+    return lax.scan(remove, Wide.of(rates), length=len(rates) - 1)[1]
+
+
+def distribution(steps: Step, rates: Square) -> tuple[Vector, RESULTS]:
+    nodes = node_numbers(len(rates))
 
     def restore(weights: Wide, step: Step) -> tuple[Wide, None]:
         return _sum(weights.times(step.entries)).where(nodes == step.state, weights), None
 
-    steps = lax.scan(remove, Wide.of(rates), length=len(rates) - 1)[1]
     # Give the state that is left a weight of 1, and substitute back for the others.
     last = (nodes[None, :] != steps.state[:, None]).all(axis=0)
     weights = lax.scan(restore, Wide.of(last.astype(rates.dtype)), steps, reverse=True)[0]
     # A zero pivot means that several states remained with no way out, one for each closed class.
     unique = (steps.outflow.mantissa > 0).all()
     result = RESULTS.where(unique, RESULTS.successful, RESULTS.several_closed_classes)
-    return weights.share_of(_sum(weights)), result, steps
+    return weights.share_of(_sum(weights)), result
+
+
+def accumulated(steps: Step, reward: Vector) -> Wide:
+    """The expected sum of a nonnegative reward, from each state until the one that is left last."""
+    nodes, zeros = node_numbers(len(reward)), Wide.of(jnp.zeros_like(reward))
+
+    def remove(reward: Wide, step: Step) -> tuple[Wide, Wide]:
+        """Pass the state's reward on to those that move to it."""
+        own = Wide(*(take(a, step.state) for a in reward))
+        return Wide.of(*reward.plus(step.entries.times(own))), own.over(step.outflow)
+
+    def restore(totals: Wide, item: tuple[Step, Wide]) -> tuple[Wide, None]:
+        step, own = item
+        total = Wide.of(*own.plus(_sum(step.exits.times(totals))))
+        return total.where(nodes == step.state, totals), None
+
+    own = lax.scan(remove, Wide.of(reward), steps)[1]
+    return lax.scan(restore, zeros, (steps, own), reverse=True)[0]
 
 
 def response(steps: Step, flows: Square) -> Vector:
@@ -77,7 +100,7 @@ def response(steps: Step, flows: Square) -> Vector:
         """Pass the state's net inflows on to its exits, and give their effect on its weight."""
         others = nodes != step.state
         inflow = jnp.where(others[None, :], 0, net).sum(axis=1)
-        onward = inflow[:, None] * step.exits[None, :]
+        onward = inflow[:, None] * step.exits.to_float()[None, :]
         net = jnp.where(others[:, None] & others[None, :], net + (onward - onward.T), 0)
         return net, ldexp(inflow.sum() / step.outflow.mantissa, -step.outflow.exponent)
 

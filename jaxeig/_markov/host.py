@@ -5,18 +5,32 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from .._linear.host.tuning import TUNING as HOST_TUNING
 from .._numerics.links import Links
 from .._numerics.searches import components, first_fed
 from .._reporting.results import RESULTS
-from .absorbing import Stalled
 from .censoring import Chain, OutOfRange
+from .hitting import Stalled
+from .tuning import TUNING
 
-_FAILURES = {
+
+class NotConverged(ArithmeticError):
+    """An iteration for an eigenvector has reached its limit."""
+
+
+_RESULTS = {
     OutOfRange: RESULTS.rates_out_of_range,
     OverflowError: RESULTS.rates_out_of_range,
     Stalled: RESULTS.linear_solve_stalled,
     MemoryError: RESULTS.linear_solve_stalled,
+    NotConverged: RESULTS.close_rates,
 }
+FAILURES = tuple(_RESULTS)
+
+
+def result_of(error: Exception) -> RESULTS:
+    """NumPy raises a subclass of `MemoryError`, so the type cannot simply be looked up."""
+    return next(result for kind, result in _RESULTS.items() if isinstance(error, kind))
 
 
 def closed_classes(moves: Any, n: int) -> np.ndarray:
@@ -37,12 +51,30 @@ def solve(moves: Any, n: int) -> tuple[np.ndarray, RESULTS]:
         return distribution, RESULTS.several_closed_classes
     try:
         distribution[recurrent] = (
-            _chain(moves, recurrent).distribution() if recurrent.sum() > 1 else 1
+            chain_on(moves, recurrent).distribution() if recurrent.sum() > 1 else 1
         )
-    except tuple(_FAILURES) as error:
-        # NumPy raises a subclass of `MemoryError`, so the type cannot simply be looked up.
-        return distribution, next(r for kind, r in _FAILURES.items() if isinstance(error, kind))
+    except FAILURES as error:
+        return distribution, result_of(error)
     return distribution, RESULTS.successful
+
+
+def accumulated(moves: Any, rewards: np.ndarray) -> tuple[np.ndarray, RESULTS]:
+    """`Chain.accumulated` for each row of the rewards, and the status."""
+    try:
+        chain = chain_on(moves, np.ones(rewards.shape[1], bool))
+        totals = np.stack([chain.accumulated(row) for row in rewards.astype(float)]).clip(0)
+        # A probability that has underflowed counts once for each jump, and a walk may take so many
+        # that this matters. It cannot matter for a total of 0 that no walk adds to.
+        jumps = chain.most_jumps()
+        least = jumps * HOST_TUNING.negligible * TUNING.underflow_margin
+        if least > TUNING.min_probability:
+            links = Links(moves.sources, np.where(moves.rates > 0, moves.targets, -1)[None])  # pyright: ignore[reportArgumentType]
+            for row, total in zip(rewards, totals, strict=True):
+                if (total[first_fed(links, row > 0) < len(row)] < least).any():
+                    raise OutOfRange
+    except FAILURES as error:
+        return rewards, result_of(error)
+    return totals, RESULTS.successful
 
 
 def response(moves: Any, vector: np.ndarray, n: int, transpose: bool) -> tuple[np.ndarray, bool]:
@@ -58,17 +90,17 @@ def response(moves: Any, vector: np.ndarray, n: int, transpose: bool) -> tuple[n
     ends = positions.take(moves.sources[inside]), positions.take(moves.targets[inside])
     if reached.sum() > 1 and vector.any():
         try:
-            chain = _chain(moves, reached)
+            chain = chain_on(moves, reached)
             if transpose:
                 output[inside] = chain.response_transposed(*ends, vector[reached].astype(float))
             else:
                 output[reached] = chain.response(*ends, vector[inside].astype(float))
-        except tuple(_FAILURES):
+        except FAILURES:
             return output, False
     return output, True
 
 
-def _chain(moves: Any, states: np.ndarray) -> Chain:
+def chain_on(moves: Any, states: np.ndarray) -> Chain:
     """The chain restricted to these states. No move with a positive rate may leave them."""
     positive = states.take(moves.sources) & (moves.rates >= np.finfo(moves.rates.dtype).tiny)
     positions, n = states.cumsum(dtype=np.int32) - 1, states.sum()

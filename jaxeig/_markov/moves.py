@@ -1,4 +1,4 @@
-"""Reading a tensor as the moves of a Markov chain, and checking its sums for mistakes."""
+"""Reading a tensor as the moves of a Markov chain."""
 
 from typing import Any, NamedTuple
 
@@ -9,10 +9,9 @@ from jaxtyping import Array, Float, Int
 
 from .._eigen import transposed_matrix
 from .._linear.operators import Products
-from .._numerics.graph import node_numbers
+from .._numerics.graph import node_numbers, take
 from .._numerics.matrices import identity
-from .._numerics.types import Square, Vector
-from .._reporting.warnings import warn
+from .._numerics.types import Mask, Square, Vector
 from .._tensors.adjusted import base_of
 from .._tensors.dense.tensor import DenseTensor
 from .._tensors.hypergraph.tensor import Hypergraph
@@ -21,8 +20,6 @@ from .._tensors.sparse.tensor import SparseTensor
 
 # A tensor of the user's own class is converted to a dense matrix, which takes 3.2 GB at this size.
 _MAX_OPAQUE_STATES = 20_000
-_PRINTED_ERROR = 1e-6  # the relative error of a number that has been stored as text or as float32
-_ROUNDED_ERROR = 0.01  # the relative error of a table that was rounded to two or three decimals
 
 
 class Moves(NamedTuple):
@@ -54,6 +51,15 @@ class Moves(NamedTuple):
 
     def off_diagonal(self) -> "Moves":
         return self._replace(rates=jnp.where(self.sources == self.targets, 0, self.rates))
+
+    def not_from(self, states: Mask) -> "Moves":
+        return self._replace(rates=jnp.where(take(states, self.sources), 0, self.rates))
+
+    def by_source(self, terms: Array, n: int) -> Vector:
+        """The sum over each state's moves, given a term for each move."""
+        if terms.ndim == 2:
+            return terms.sum(axis=1)
+        return jnp.zeros(n, terms.dtype).at[self.sources].add(terms)
 
     def matrix(self, n: int) -> Square:
         if self.rates.ndim == 2:
@@ -90,51 +96,3 @@ def _stored(matrix: Solvable) -> Square:
     diagonal = matrix.diagonal()
     coupling = Products(matrix.coupling).stored(jnp.ones_like(diagonal))
     return jnp.where(identity(matrix.dim, bool), coupling + diagonal, coupling)
-
-
-def check_sums(moves: Moves, labels: Any, is_graph: bool, throw: bool) -> None:
-    """Raise or warn if the chain looks transposed, and warn if it loses or gains probability.
-
-    The rows of a generator sum to 0, and those of a stochastic matrix to 1. A matrix with a zero
-    diagonal may be a bare list of rates, whose rows can have any sums. The values must be concrete.
-    """
-    sources, targets, rates = moves.in_numpy()
-    n, error = len(labels), _PRINTED_ERROR + 16 * np.finfo(rates.dtype).eps
-
-    def sums_and_mismatches(states: np.ndarray, error: float) -> tuple[np.ndarray, np.ndarray]:
-        """The sums by state, and where they differ from 0 or from 1, whichever fits more states."""
-        sums, sizes = (np.bincount(states, terms, n) for terms in (rates, np.abs(rates)))
-        wrong = [~(np.abs(sums - total) <= error * sizes) for total in (0, 1)]
-        return sums, min(wrong, key=np.sum)
-
-    with np.errstate(all="ignore"):
-        sums, wrong = sums_and_mismatches(sources, error)
-        has_diagonal = rates[sources == targets].any()
-        # The chain looks transposed if, at some tolerance, its columns fit and its rows do not.
-        transposed = any(
-            sums_and_mismatches(sources, slack)[1].any()
-            and not sums_and_mismatches(targets, slack)[1].any()
-            for slack in ((error, _ROUNDED_ERROR) if has_diagonal else (error,))
-        )
-    if transposed:
-        message = (
-            "The chain looks transposed: its columns sum to 0 or 1, and its rows do not. Entry "
-            "[i, j] must be the rate or the probability of moving from i to j, so transpose it."
-        )
-        # A bare list of rates can have such columns by chance, so it gets only a warning.
-        if throw and has_diagonal:
-            raise ValueError(message)
-        warn(message)
-    elif wrong.any() and has_diagonal:
-        # A graph's tensor is the transpose of its chain.
-        alternative = (
-            "`centrality` (centrality --directed)"
-            if is_graph
-            else "`left_eigenvector` (solve --left)"
-        )
-        warn(
-            f"The chain loses or gains probability: the row of state {labels[wrong.argmax()]!r} "
-            f"sums to {sums[wrong.argmax()]:.8g}, but all rows should sum to 0 or all to 1. The "
-            "diagonal is ignored. If the entries are counts, divide each row by its sum. If the "
-            f"loss is meant, {alternative} gives the quasi-stationary distribution."
-        )

@@ -66,7 +66,8 @@ class RESULTS(eqx.Enumeration):
         f"{_ABSORBING_ADVICE}"
     )
     several_closed_classes = (
-        "The chain has several closed classes, so its stationary distribution is not unique."
+        "The chain has several closed classes, so its stationary distribution is not unique. To "
+        "find where its walks end, use `absorption` (jaxeig absorption)."
     )
     rates_out_of_range = (
         "The chain's rates add up to more than the greatest float, or some set of its states is "
@@ -108,6 +109,23 @@ class RESULTS(eqx.Enumeration):
         "Several blocks share the dominant eigenvalue, and power sweeps have mixed their vectors, "
         "so this derivative does not exist. Solve each block on its own."
     )
+    invalid_targets = (
+        "There must be a state that is not a target, and a target must be reachable from every "
+        "state. Add any states that cannot reach one to `targets`."
+    )
+    close_rates = (
+        "The quasi-stationary distribution did not converge, since several sets of states are left "
+        "at nearly the same rate. Solve each such set on its own."
+    )
+    nonfinite_argument = "b or the shift is NaN or infinite."
+    shift_too_low = (
+        "The shift is not above the dominant eigenvalue, at least within the precision and the "
+        "range of the dtype. Raise the shift, or scale the matrix down."
+    )
+    inaccurate_resolvent = (
+        "The solution would be inaccurate or out of range, as it is if the shift is very near the "
+        "dominant eigenvalue. Change from float32 to float64, or raise the shift."
+    )
 
 
 # The results that are caused by invalid input. They raise `ValueError` rather than `RuntimeError`.
@@ -128,6 +146,9 @@ BAD_INPUT = (
     RESULTS.not_convex,
     RESULTS.pattern_changed,
     RESULTS.not_homogeneous,
+    RESULTS.invalid_targets,
+    RESULTS.nonfinite_argument,
+    RESULTS.shift_too_low,
 )
 
 
@@ -141,6 +162,8 @@ def repr_with_values(outcome: Any) -> str:
     def text(value: Any) -> str:
         if isinstance(value, dict):
             return "{" + ", ".join(f"{key!r}: {text(item)}" for key, item in value.items()) + "}"
+        if isinstance(value, tuple) and not any(map(eqx.is_array, jax.tree.leaves(value))):
+            return repr(value)
         leaves = jax.tree.leaves(value)
         if len(leaves) != 1 or not eqx.is_array(leaves[0]) or not is_concrete(leaves):
             return eqx.tree_pformat(leaves[0] if len(leaves) == 1 else value)

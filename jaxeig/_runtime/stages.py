@@ -91,6 +91,12 @@ def if_known(check: Callable[P, None]) -> Callable[P, None]:
     return call
 
 
+def require_known(tree: Any, message: str) -> None:
+    """Raise TypeError if any value is traced."""
+    if not is_concrete(tree):
+        raise TypeError(message)
+
+
 def if_traced(tree: T) -> T | None:
     """The tree, or `None` if it is concrete and so cannot be being differentiated.
 

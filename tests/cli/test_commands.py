@@ -213,6 +213,31 @@ def test_stationary_writes_plots_and_rejects_invalid_chains(run, tmp_path):
     assert "'b' and 'c' lie in different ones" in run("stationary split.csv")[2]
 
 
+def test_absorption(run, tmp_path):
+    (tmp_path / "c.csv").write_text('from,to,rate\na,=won,1\na,b,3\nb,"x,y",1\nb,lost,1\n')
+    status, out, err = run("absorption c.csv --json")
+    report = json.loads(out)
+    assert (status, err, report["targets"]) == (0, "", ["=won", "x,y", "lost"])
+    first = report["labels"].index("a")
+    assert report["probabilities"][first] == pytest.approx([1 / 4, 3 / 8, 3 / 8])
+    assert report["time"][first] == pytest.approx(1 / 4 + 3 / 8)
+
+    status, out, _ = run("absorption c.csv --targets x,y ends==won,lost -o out.csv --plot out.svg")
+    table = pd.read_csv("out.csv", index_col=0)
+    assert status == 0 and "to ends" in out and "to ends" in (tmp_path / "out.svg").read_text()
+    assert table.loc["a"].to_dict() == pytest.approx(
+        {"time": 5 / 8, "to x,y": 3 / 8, "to ends": 5 / 8}
+    )
+    assert "'z' is not a state" in run("absorption c.csv --targets z")[2]
+
+
+def test_absorption_writes_an_infinite_time_as_valid_json(run, tmp_path):
+    (tmp_path / "c.csv").write_text("from,to,rate\na,b,1\na,c,3\n")
+    status, out, _ = run("absorption c.csv --targets b --json -o out.json --plot out.svg")
+    assert status == 0 and json.loads(out, parse_constant=pytest.fail)["time"] == [None, 0, None]
+    json.loads((tmp_path / "out.json").read_text(), parse_constant=pytest.fail)
+
+
 @pytest.mark.parametrize("rows", [None, ["1", "2"], ["young", "old"]])
 def test_r0_in_discrete_time(run, tmp_path, rows):
     for name, matrix in {"F": [[0, 1.5], [0, 0]], "U": [[0, 0], [0.5, 0.5]]}.items():

@@ -65,6 +65,7 @@ def share(a, b):
 
 # For each public function, a call and its value in terms of a and b.
 CALLS = {
+    "absorption": (lambda _: jaxeig.absorption(Exchange(), [1]).time[0], lambda a, b: 1 / a),
     "add_diagonal": (
         lambda _: jaxeig.dominant_eigenvalue(jaxeig.add_diagonal(Exchange(), 1.0)),
         lambda a, b: root(a, b) + 1,
@@ -84,6 +85,11 @@ CALLS = {
     "minimum_budget": (
         lambda _: jaxeig.minimum_budget(Exchange(), 0.0, cost=lambda u: matrix().sum() * u).spent,
         lambda a, b: 2 * root(a, b) * (a + b),
+    ),
+    "quasi_stationary": (lambda _: jaxeig.quasi_stationary(Exchange(), [0]).rate, lambda a, b: b),
+    "resolvent": (
+        lambda _: jaxeig.resolvent(Exchange(), [1, 0], 100.0)[1],
+        lambda a, b: b / (100**2 - a * b),
     ),
     "reproduction_number": (lambda _: jaxeig.reproduction_number(Exchange(), -1.0).value, root),
     "scale_rows": (

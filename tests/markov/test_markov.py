@@ -55,6 +55,7 @@ def test_a_barrier_beyond_the_range_of_floats():
         lambda rng: chains.landscape(20 * rng.normal(size=(20, 20))),
         lambda rng: chains.four_wells(40),
         lambda rng: chains.repairs(4, rng),
+        lambda rng: chains.neighbours(3000, rng, drift=40),
         lambda rng: chains.reversible(3000, 8, 2, rng),
         slow(lambda rng: chains.reversible(300, 6, 30, rng)),
     ],
@@ -71,7 +72,7 @@ def test_a_large_irreversible_chain_matches_the_small_method(monkeypatch):
     rates[:135, 135:] = 0  # transient
     rates[134, 0] = rates[0, 134] = 1e-3
     large = stationary_distribution(rates)
-    monkeypatch.setattr("jaxeig._markov.interface.FEW_STATES", 200)
+    monkeypatch.setattr("jaxeig._markov.chain.FEW_STATES", 200)
     small = stationary_distribution(np.pad(rates, (0, 1)) + np.eye(141, k=-140))
     np.testing.assert_allclose(large, small[:140], rtol=1e-10)
     assert not large[135:].any() and large[:135].all()
@@ -134,7 +135,7 @@ def test_every_kind_of_input_is_read_from_source_to_target():
         ([[0.333, 0.2, 0.1], [0.333, 0.5, 0.1], [0.333, 0.3, 0.8]], "looks transposed"),
         (pd.DataFrame({"from": [*"ab"], "to": [*"ba"], "rate": [1, 3]}), "pass a directed graph"),
         (nx.DiGraph([(0, 1, {"rate": 1}), (1, 0, {"rte": 2})]), "lack the attribute 'rate'"),
-        (np.eye(3), "it has 3, and the states 0 and 1"),
+        (np.eye(3), "`absorption`.*it has 3, and the states 0 and 1"),
         (scipy.sparse.block_diag([wells(100, 0.1)[0]] * 2), "the states 0 and 100"),
         (pd.DataFrame([[0, -1], [1, 0]], [*"ab"], [*"ab"]), "the rate from 'a' to 'b' is -1"),
         ([[0, np.nan], [1, 0]], "the rate from 0 to 1 is nan"),
@@ -245,7 +246,7 @@ def test_a_batch_on_several_devices(n):
 
 def test_running_out_of_memory_is_reported(monkeypatch):
     """NumPy raises its own subclass of `MemoryError`."""
-    monkeypatch.setattr(host, "_chain", lambda *_: np.empty(2**58))
+    monkeypatch.setattr(host, "chain_on", lambda *_: np.empty(2**58))
     rates, _ = chains.four_wells(12)
     with pytest.raises(
         RuntimeError, match=re.escape(jaxeig.RESULTS[jaxeig.RESULTS.linear_solve_stalled][:30])

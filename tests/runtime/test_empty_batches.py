@@ -19,6 +19,7 @@ def ring(matrix):
 
 
 CALLS = {
+    "absorption": lambda a: jaxeig.absorption(a, [0]).time,
     "add_diagonal": lambda a: jaxeig.add_diagonal(a, 1.0).diagonal(),
     "allocate": lambda a: jaxeig.allocate(a, 1.0).amounts,
     "as_tensor": lambda a: jaxeig.as_tensor(a).diagonal(),
@@ -30,6 +31,8 @@ CALLS = {
         jaxeig.minimize_eigenvalue(lambda p: jaxeig.scale_rows(a, p), 1.0, optax.sgd(0.1)).value
     ),
     "minimum_budget": lambda a: jaxeig.minimum_budget(a, 0.5, effect="vaccination").amounts,
+    "quasi_stationary": lambda a: jaxeig.quasi_stationary(a, [0]).distribution,
+    "resolvent": lambda a: jaxeig.resolvent(a, jnp.ones(jaxeig.as_tensor(a).dim), 9.0),
     "reproduction_number": lambda a: jaxeig.reproduction_number(a, -1.0).value,
     "scale_rows": lambda a: jaxeig.scale_rows(a, 2.0).diagonal(),
     "stationary_distribution": jaxeig.stationary_distribution,

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, kronsum
+from scipy.spatial import KDTree
 
 
 def _normalised(log_weights):
@@ -63,3 +64,17 @@ def reversible(n, degree, decades, rng):
     flows = csr_array((10.0 ** (-decades * rng.random(ends.shape[1])), ends), (n, n))
     logs = rng.normal(0, 2, n)
     return csr_array(diags_array(np.exp(-logs)) @ (flows + flows.T)), _normalised(logs)
+
+
+def neighbours(n, rng, drift=15, dimensions=8, count=30):
+    """A walk among the nearest neighbours of points along a curve, which drifts towards one end."""
+    position = rng.random(n)
+    points = 0.06 * rng.normal(size=(n, dimensions))
+    points[:, :2] += np.stack([np.cos(1.5 * position), np.sin(1.5 * position)], 1)
+    nearest = KDTree(points).query(points, count + 1)[1][:, 1:].ravel()
+    links = csr_array((np.ones(n * count), (np.arange(n).repeat(count), nearest)), (n, n))
+    # The flows are symmetric, so each state's probability is in proportion to their sum.
+    heights = diags_array(np.exp(drift * position / 2))
+    flows = heights @ (links + links.T) @ heights
+    totals = flows.sum(axis=1)
+    return csr_array(diags_array(1 / totals) @ flows), totals / totals.sum()

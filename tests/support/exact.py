@@ -1,4 +1,4 @@
-"""Stationary distributions and dominant eigenvectors of small problems, in mpmath."""
+"""Markov chains, linear systems and dominant eigenvectors of small problems, in mpmath."""
 
 import math
 
@@ -14,11 +14,17 @@ class Undecided(Exception):
     """Newton's method did not converge."""
 
 
+def reachable(rates):
+    """Whether a walk can lead from each row's state to each column's."""
+    reach = (rates > 0) | np.eye(len(rates), dtype=bool)
+    for _ in range(len(rates)):
+        reach = reach @ reach
+    return reach
+
+
 def stationary(rates):
     """By one linear solve with 800 digits, or `None` if there are several closed classes."""
-    n, reach = len(rates), (rates > 0) | np.eye(len(rates), dtype=bool)
-    for _ in range(n):
-        reach = reach @ reach
+    n, reach = len(rates), reachable(rates)
     recurrent = np.flatnonzero(reach.all(axis=0))
     if not len(recurrent):
         return None
@@ -33,6 +39,69 @@ def stationary(rates):
     for state, weight in zip(recurrent, weights, strict=True):
         distribution[state] = weight
     return distribution
+
+
+def _outflow_matrix(rates, states):
+    """Minus the generator on these states, with the diagonal summed exactly."""
+    matrix = -mpmath.matrix(rates[np.ix_(states, states)].tolist())
+    for k, i in enumerate(states):
+        matrix[k, k] = mpmath.fsum(np.delete(rates[i], i).tolist())
+    return matrix
+
+
+def absorption(rates, groups):
+    """The probabilities and the times, for a list of lists of targets, with 800 digits."""
+    n, is_target = len(rates), np.isin(range(len(rates)), np.concatenate(groups))
+    reach = reachable(np.where(is_target[:, None], 0, rates))
+    trapped = ~reach[:, is_target].any(axis=1)
+    chances, times = np.zeros((n, len(groups)), object), np.zeros(n, object)
+    for k, group in enumerate(groups):
+        chances[group, k] = 1
+    if len(living := np.flatnonzero(~is_target & ~trapped)):
+        with mpmath.workdps(800):
+            inverse = (
+                np.array((_outflow_matrix(rates, living) ** -1).tolist())
+                * reach[np.ix_(living, living)]
+            )
+            exits = np.vectorize(mpmath.mpf)(rates[living].astype(object)) @ chances
+            chances[living], times[living] = inverse @ exits, inverse.sum(axis=1)
+    times[reach[:, trapped].any(axis=1)] = mpmath.inf
+    return chances, times
+
+
+def quasi_stationary(rates, targets):
+    """The distribution and the rate, by squaring the matrix of expected times 80 times.
+
+    The distribution is `None` if the rows of that power disagree, so that it is not unique. Both
+    are `None` if some state cannot reach a target.
+    """
+    n, is_target = len(rates), np.isin(range(len(rates)), targets)
+    reach, living = reachable(np.where(is_target[:, None], 0, rates)), np.flatnonzero(~is_target)
+    if not reach[:, is_target].any(axis=1).all():
+        return None, None
+    with mpmath.workdps(800):
+        times = np.array((_outflow_matrix(rates, living) ** -1).tolist())
+    with mpmath.workdps(60):
+        power = times = times * reach[np.ix_(living, living)]
+        for _ in range(80):
+            power = power @ power
+            power /= power.max()
+        distribution = np.zeros(n, object)
+        distribution[living] = power.sum(axis=0) / power.sum()
+        rate = 1 / (distribution[living] @ times).sum()
+        rank_one = np.outer(power.sum(axis=1), distribution[living])
+        return distribution if abs(power - rank_one).max() < 1e-20 else None, rate
+
+
+def resolvent(matrix, b, shift):
+    """The solution, or `None` unless the shift is above the dominant eigenvalue."""
+    with mpmath.workdps(800):
+        system = mpmath.mpf(float(shift)) * mpmath.eye(len(b)) - mpmath.matrix(matrix.tolist())
+        try:
+            inverse = np.array((system**-1).tolist()) * reachable(matrix)
+        except ZeroDivisionError:
+            return None
+        return inverse @ b.astype(object) if (inverse >= 0).all() else None
 
 
 def _linearised(indices, values, x):

@@ -260,6 +260,7 @@ def test_a_faulty_function_is_refused(n, function, message):
     for call in (
         jaxeig.dominant_eigenvalue,
         jaxeig.stationary_distribution,
+        lambda matrix: jaxeig.resolvent(matrix, np.ones(n), 1e3),
         lambda gain: jaxeig.reproduction_number(gain, -1.0),
     ):
         with pytest.raises(ValueError, match=message):

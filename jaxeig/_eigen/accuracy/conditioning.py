@@ -39,6 +39,8 @@ class VectorCheck(NamedTuple):
 
     name: str  # what the messages call the vector
     advice: str = ""  # a sentence to add to each message
+    threshold: float = PARAMETERS.warning_threshold  # the relative error that draws a warning
+    message: str | None = None  # one message to give in place of both the usual ones
 
     @if_known
     def check(
@@ -53,10 +55,10 @@ class VectorCheck(NamedTuple):
         if RESULTS[on_host.result]:  # the message is empty only after a success
             return
         if not on_host.is_strictly_dominant(dim):
-            warn(_TIED.format(self.name, self.advice).rstrip())
-        elif not _estimated_error(tensor, answer, blocks) <= PARAMETERS.warning_threshold:
+            warn(self.message or _TIED.format(self.name, self.advice).rstrip())
+        elif not _estimated_error(tensor, answer, blocks, self.threshold) <= self.threshold:
             precision = "Use float64 if you can. " * (answer.excess.dtype.itemsize < 8)
-            warn(_SENSITIVE.format(self.name, precision, self.advice).rstrip())
+            warn(self.message or _SENSITIVE.format(self.name, precision, self.advice).rstrip())
 
 
 class _Errors(NamedTuple):
@@ -66,10 +68,12 @@ class _Errors(NamedTuple):
     total: Vector  # including the most that the other rows' errors can add by changing λ
 
 
-def _estimated_error(tensor: Solvable, answer: Answer, blocks: Blocks | None) -> float:
+def _estimated_error(
+    tensor: Solvable, answer: Answer, blocks: Blocks | None, threshold: float
+) -> float:
     """Estimate the greatest relative error of a component of the vector."""
     system, errors, bound = _worst_case(tensor, answer, blocks)
-    if float(bound) <= PARAMETERS.warning_threshold:  # the usual case, which takes a single solve
+    if float(bound) <= threshold:  # the usual case, which takes a single solve
         return float(bound)
     system = system._replace(tensor=tensor)
     return float(_refined_estimate(system, errors, flux(system)))

@@ -87,8 +87,13 @@ def solve_pinned(
     return solution, np.full(rhs.shape[:-1], converged)
 
 
-def solve_each(system: SparseSystem, rhs: np.ndarray, transpose: bool) -> tuple[np.ndarray, bool]:
-    """Solve for each row of `rhs`, accurately in each component, and say whether all converged."""
+def solve_each(
+    system: SparseSystem, rhs: np.ndarray, transpose: bool, first: Inverse | None = None
+) -> tuple[np.ndarray, bool]:
+    """Solve for each row of `rhs`, accurately in each component, and say whether all converged.
+
+    `first` is the preconditioner to try first, if the system is not factorised.
+    """
 
     def attempt(inverse: Inverse, max_products: int) -> tuple[np.ndarray, bool]:
         if not max_products:
@@ -104,7 +109,7 @@ def solve_each(system: SparseSystem, rhs: np.ndarray, transpose: bool) -> tuple[
                 return solutions, False
         return solutions, True
 
-    return system.solve(attempt)
+    return system.solve(attempt, first)
 
 
 def _solve_componentwise(

@@ -167,15 +167,18 @@ class SparseSystem:
                 self._factorise_in(lambda: self._pattern.worthwhile_ordering(False))
         return self._factors
 
-    def solve(self, attempt: Callable[[Inverse, int], tuple[T, bool]]) -> tuple[T, bool]:
+    def solve(
+        self, attempt: Callable[[Inverse, int], tuple[T, bool]], first: Inverse | None = None
+    ) -> tuple[T, bool]:
         """Call `attempt(inverse, max_products)` with ever better inverses, until it converges.
 
         `attempt` returns a result and whether it converged, and the last such pair is returned.
         `max_products` is its budget of products with the matrix, and is 0 if the inverse is exact.
+        `first` is a preconditioner to use in place of the diagonal.
         """
         factors = self.factors()
         if not factors and self._extent == Extent.DIAGONAL:
-            result, converged = attempt(lambda rhs, _: rhs / self.diagonal, TUNING.jacobi_products)
+            result, converged = attempt(first or self._diagonal_inverse, TUNING.jacobi_products)
             if converged:
                 return result, True
             self._extent = Extent.STRONG
@@ -240,7 +243,10 @@ class SparseSystem:
                 ordering = Sparsity(part.indptr, part.indices).ordering(work)
                 if factors := self._if_memory_allows(functools.partial(_factors, part, ordering)):
                     return factors.solve
-        return lambda rhs, _: rhs / self.diagonal
+        return self._diagonal_inverse
+
+    def _diagonal_inverse(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+        return rhs / self.diagonal
 
 
 def _factors(matrix: csr_array, ordering: Ordering | None) -> Factors | None:

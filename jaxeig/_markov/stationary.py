@@ -1,7 +1,6 @@
 """`stationary_distribution`: check, solve, and attach derivatives."""
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,32 +15,27 @@ from .._inputs.node_names import labels_of
 from .._inputs.prepare import prepare
 from .._numerics.graph import take
 from .._numerics.types import Vector
-from .._reporting.errors import raise_on_failure, unless_stalled
-from .._reporting.results import BAD_INPUT, RESULTS, is_among
+from .._reporting.errors import raise_on_failure
+from .._reporting.results import RESULTS
 from .._reporting.warnings import warn
 from .._runtime.host import on_host
 from .._runtime.programs import jit
 from .._runtime.sharding import equally_varying, unchecked
 from .._runtime.stages import if_known, if_traced
 from .._runtime.tangents import constant, constant_if
-from .._tensors.adjusted import AdjustedTensor, base_of
+from .._tensors.adjusted import base_of
 from .._tensors.functions.operator import shaped
 from .._tensors.hypergraph.tensor import Hypergraph
 from .._tensors.solvable import Solvable
 from . import gth, host
-from .moves import Moves, check_sums, moves_of
+from .chain import Labels, checked_moves, in_solver_form
+from .moves import Moves
+from .responses import responses
 
-# Up to this many states, eliminating one state at a time in JAX is as fast as calling the host.
-FEW_STATES = 128
 _UNDIRECTED = (
     "The graph is undirected, so each move has the same rate both ways and the distribution is "
     "uniform. For a chain, pass a directed graph, such as a NetworkX DiGraph (--directed). For a "
     "random walk, also divide each weight by the sum of those that leave its source."
-)
-_SCALED_GRAPH = (
-    "`scale_rows` on a graph scales the moves into each state, and not those out of it, because a "
-    "graph's tensor has the edge from u to v in row v. To scale the moves out of each state, apply "
-    "it to the chain's matrix, such as networkx.to_scipy_sparse_array(graph)."
 )
 
 
@@ -72,77 +66,37 @@ def stationary_distribution(chain: Any, *, throw: bool = True) -> Any:
     return shaped(find_distribution(prepare(tensor), labels_of(tensor), throw), tensor)
 
 
-def find_distribution(tensor: Solvable, labels: Sequence[Hashable], throw: bool) -> Vector:
+def find_distribution(tensor: Solvable, labels: Labels, throw: bool) -> Vector:
     """`stationary_distribution` of a prepared tensor. The `labels` name the states in messages."""
-    if tensor.order != 2:
-        raise ValueError(f"A Markov chain is a matrix, but this tensor has order {tensor.order}.")
-    if _is_scaled_graph(tensor):
-        warn(_SCALED_GRAPH)
-    moves = _moves(tensor)
-    fixed, n = constant(moves), tensor.dim
-    solution = _solve(fixed, n)
-    if tensor.tags().opaque:
-        solution = _unless_nonlinear(solution, constant(tensor), throw)
-    _check_conventions(fixed, solution.result, labels, constant(tensor), throw)
+    moves, validity = checked_moves(tensor, labels, throw)
+    if isinstance(base_of(tensor), Hypergraph) and tensor.symmetric and tensor.dim > 1:
+        _warn_of_undirected_graph(validity)
+    solution = _solve(constant(moves), validity, tensor.dim)
     if throw:
-        describe = functools.partial(_describe_fault, labels=labels)
-        solution = raise_on_failure(solution, solution.result, fixed, describe)
+        describe = functools.partial(_describe_classes, labels=labels)
+        solution = raise_on_failure(solution, solution.result, constant(moves), describe)
     return _distribution(if_traced(moves), solution, throw)
 
 
-def _unless_nonlinear(solution: _Solution, tensor: Solvable, throw: bool) -> _Solution:
-    """Fail if the matrix that has been formed from a user's function does not represent it."""
-    usable = tensor.inspect().homogeneous | (solution.result == RESULTS.nonfinite_entry)
-    validity = RESULTS.where(usable, RESULTS.successful, RESULTS.not_homogeneous)
-    solution = solution._replace(result=RESULTS.where(usable, solution.result, validity))
-    return raise_on_failure(solution, validity, None) if throw else solution
-
-
 @if_known
-def _check_conventions(
-    moves: Moves, result: RESULTS, labels: Sequence[Hashable], tensor: Solvable, throw: bool
-) -> None:
-    """Object to a chain that looks transposed or undirected, or that loses probability."""
-    if not is_among(result, BAD_INPUT) or result == RESULTS.several_closed_classes:
-        is_graph = isinstance(base_of(tensor), Hypergraph)
-        check_sums(moves, labels, is_graph, throw)
-        if is_graph and tensor.symmetric and tensor.dim > 1:
-            warn(_UNDIRECTED)
-
-
-def _is_scaled_graph(tensor: Solvable) -> bool:
-    if not isinstance(tensor, AdjustedTensor) or not isinstance(base_of(tensor), Hypergraph):
-        return False
-    return tensor.scale is not None or _is_scaled_graph(tensor.base)
-
-
-_moves = jit(moves_of)
-
-
-def _in_solver_form(moves: Moves, n: int) -> Moves:
-    """The moves with a zero diagonal: as a matrix if the chain is small, or else as a list."""
-    moves = moves.off_diagonal()
-    return Moves.of_matrix(moves.matrix(n)) if n <= FEW_STATES else moves.flat()
+def _warn_of_undirected_graph(validity: RESULTS) -> None:
+    if validity == RESULTS.successful:
+        warn(_UNDIRECTED)
 
 
 @jit
-def _solve(moves: Moves, n: int) -> _Solution:
-    return unchecked(_check_and_solve, moves, n)
+def _solve(moves: Moves, validity: RESULTS, n: int) -> _Solution:
+    return unchecked(_eliminate, moves, validity, n)
 
 
-def _check_and_solve(moves: Moves, n: int) -> _Solution:
-    """Validate the moves and solve. An invalid chain is replaced by zeros before the solve."""
-    rates = moves.off_diagonal().rates
-    validity = RESULTS.where((rates < 0).any(), RESULTS.negative_entry, RESULTS.successful)
-    validity = RESULTS.where(jnp.isfinite(rates).all(), validity, RESULTS.nonfinite_entry)
-    ends = jnp.append(moves.sources, moves.targets)
-    validity = RESULTS.where(((ends >= 0) & (ends < n)).all(), validity, RESULTS.index_out_of_range)
+def _eliminate(moves: Moves, validity: RESULTS, n: int) -> _Solution:
     valid = validity == RESULTS.successful
-    moves = _in_solver_form(Moves(*(jnp.where(valid, array, 0) for array in moves)), n)
-    if n <= FEW_STATES:
-        solution = _Solution(*gth.solve(moves.rates))
+    moves = in_solver_form(moves, n, valid)
+    if moves.rates.ndim == 2:
+        factors = gth.eliminate(moves.rates)
+        solution = _Solution(*gth.distribution(factors, moves.rates), factors)
     else:
-        like = jnp.zeros(n, rates.dtype), RESULTS.successful
+        like = jnp.zeros(n, moves.rates.dtype), RESULTS.successful
         solved = on_host(functools.partial(host.solve, n=n), None, moves, like=like)
         solution = _Solution(*solved, None)
     # Repeated entries can add up to more than the greatest float.
@@ -151,14 +105,9 @@ def _check_and_solve(moves: Moves, n: int) -> _Solution:
     return solution._replace(result=RESULTS.where(valid, result, validity))
 
 
-def _describe_fault(moves: Moves, labels: Sequence[Hashable]) -> str | None:
-    """The detail that ends an error message: an invalid rate, or the several closed classes."""
-    listed = moves.in_numpy()
-    rates = np.where(listed.sources == listed.targets, 0, listed.rates)
-    if (bad := ~np.isfinite(rates) | (rates < 0)).any():
-        source, target, rate = (array[bad.argmax()] for array in listed)
-        return f"the rate from {labels[source]!r} to {labels[target]!r} is {rate}"
-    firsts = np.unique(host.closed_classes(listed._replace(rates=rates), len(labels)))
+def _describe_classes(moves: Moves, labels: Labels) -> str | None:
+    """The detail that ends the error message about several closed classes."""
+    firsts = np.unique(host.closed_classes(moves.in_numpy(), len(labels)))
     if len(firsts := firsts[firsts >= 0]) > 1:
         names = f"{labels[firsts[0]]!r} and {labels[firsts[1]]!r}"
         return f"it has {len(firsts):,}, and the states {names} lie in different ones"
@@ -170,7 +119,7 @@ def _distribution(moves: Moves | None, solution: _Solution, throw: bool) -> Vect
     """The distribution, or NaN after a failure. Given `moves`, it is differentiable in them."""
     successful, distribution = solution.result == RESULTS.successful, solution.distribution
     if moves is not None:
-        moves = _in_solver_form(constant_if(~successful, moves), len(distribution))
+        moves = in_solver_form(constant_if(~successful, moves), len(distribution), successful)
         distribution = _implicit(*equally_varying((moves, solution)), throw=throw)
     return jnp.where(successful, distribution, jnp.nan)
 
@@ -193,9 +142,8 @@ def _implicit_jvp(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Vect
     distribution, fixed = _implicit(moves, solution, throw=throw), constant(solution.distribution)
     if (d_rates := tangents[0].rates) is None:
         return distribution, jnp.zeros_like(distribution)
-    forward, backward = _responses(constant(moves), constant(solution), throw)
-
-    n, rates = len(fixed), constant(moves.rates)
+    n, rates, successful = len(fixed), constant(moves.rates), solution.result == RESULTS.successful
+    forward, backward = responses(*constant((moves, solution.factors)), successful, n, throw)
 
     def split(vector: Array) -> tuple[Vector, Array]:
         return vector[:n], vector[n:].reshape(rates.shape)
@@ -224,26 +172,3 @@ def _implicit_jvp(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Vect
 
     rhs = jnp.pad(flows_of(distribution, d_rates).ravel(), (n, 0))
     return distribution, lax.custom_linear_solve(equations, rhs, solve, solve_transposed)[:n]
-
-
-def _responses(moves: Moves, solution: _Solution, throw: bool) -> tuple[Callable, Callable]:
-    """The linear map from added flows to a change of the weights, and its transpose."""
-    if solution.factors is not None:
-        return (
-            functools.partial(unchecked, gth.response, solution.factors),
-            functools.partial(unchecked, gth.response_transposed, solution.factors),
-        )
-    # If the solve has failed, the host is given zeros, so it does no work and returns zeros.
-    successful, n = solution.result == RESULTS.successful, len(solution.distribution)
-
-    def call(moves: Moves, successful: Array, vector: Array, transpose: bool) -> tuple:
-        like = moves.rates if transpose else jnp.zeros(n, vector.dtype), jnp.array(True)
-        respond = functools.partial(host.response, n=n, transpose=transpose)
-        moves = Moves._make(jnp.where(successful, array, 0) for array in moves)
-        return on_host(respond, None, moves, jnp.where(successful, vector, 0), like=like)
-
-    def respond(vector: Array, transpose: bool) -> Array:
-        output, solved = unchecked(call, moves, successful, vector, transpose)
-        return unless_stalled(output, solved, throw)
-
-    return functools.partial(respond, transpose=False), functools.partial(respond, transpose=True)

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 
 from .._linear.host.gauss_seidel import relax, symmetric_gauss_seidel
 from .._linear.host.solves import solve_each
-from .._linear.host.system import Extent, FactorPlan, SparseSystem
+from .._linear.host.system import Extent, FactorPlan, Inverse, SparseSystem
 from .._linear.operators import Entries
 from .._numerics.links import Links
 from .._numerics.searches import first_fed, rows_of
@@ -49,9 +49,8 @@ class Absorbing:
         )
         self._system.shift(np.full(len(self._system.nodes), TUNING.shift))
         # `relax` takes one right-hand side at a time. Several held states would need several.
-        self._gauss_seidel = (
-            symmetric_gauss_seidel(self._system.matrix) if held.sum() == 1 else None
-        )
+        self._relaxing = held.sum() == 1
+        self._gauss_seidel: Inverse | None = None
 
         ones = np.ones((1, len(held)))
         hitting_times = self._solve(ones, False)
@@ -72,18 +71,27 @@ class Absorbing:
         return solution.reshape(rhs.shape)
 
     def _solve(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
-        """Solve without refinement. Once Gauss–Seidel has failed, it is not tried again."""
-        nodes, solution = self._system.nodes, np.zeros_like(rhs)
-        found = self._gauss_seidel and relax(
-            self._system.matrix, self._gauss_seidel, rhs[0, nodes], transpose
+        """Solve without refinement.
+
+        Gauss–Seidel sweeps are tried alone until they have once failed. After that they serve as
+        the preconditioner, unless the matrix is cheap to factorise.
+        """
+        system, nodes, solution = self._system, self._system.nodes, np.zeros_like(rhs)
+        found = (
+            relax(system.matrix, self._sweep, rhs[0, nodes], transpose) if self._relaxing else None
         )
         if found is None:
-            self._gauss_seidel = None
-            found, converged = solve_each(self._system, rhs[:, nodes], transpose)
+            self._relaxing = False
+            found, converged = solve_each(system, rhs[:, nodes], transpose, self._sweep)
             if not converged:
                 raise Stalled
         solution[:, nodes] = found
         return solution
+
+    def _sweep(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+        """The factors behind this are made only when it is first called."""
+        self._gauss_seidel = self._gauss_seidel or symmetric_gauss_seidel(self._system.matrix)
+        return self._gauss_seidel(rhs, transpose)
 
     # The next two methods multiply by M and by its transpose, jump by jump, to form residuals.
     # Their rounding errors amount to a tiny relative change of each jump's probability, which is
