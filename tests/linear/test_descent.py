@@ -1,5 +1,7 @@
 """What a step of gradient descent on a large network reuses, and that this is always safe."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -99,6 +101,6 @@ def test_xla_does_not_fold_a_network_that_is_closed_over():
     """Folding would leave constants of the network's size other than its indices and values."""
     tensor = jaxeig.SparseTensor(*networks.well_mixed(300, np.random.default_rng(0)))
     slope = jax.grad(lambda s: jaxeig.dominant_eigenvalue(jaxeig.scale_rows(tensor, s)))
-    lines = jax.jit(slope).lower(jnp.ones(300)).compile().as_text().splitlines()
-    types = {line.split(" = ")[1].split("{")[0] for line in lines if " constant(" in line}
-    assert {kind for kind in types if "6000" in kind} == {"s32[6000,2]", "f64[6000]"}
+    text = jax.jit(slope).lower(jnp.ones(300)).compile().as_text()
+    shapes = set(re.findall(r"= (\w+\[6000[\d,]*\])\S* constant\(", text))
+    assert {shape.replace(",1]", "]") for shape in shapes} == {"s32[6000,2]", "f64[6000]"}

@@ -345,10 +345,10 @@ def test_a_hessian_shares_its_factorisations(fills):
     assert 0 < len(fills) < 12
 
 
-@pytest.mark.parametrize("n", [300, 1100])
+@pytest.mark.parametrize(("n", "seed"), [(300, 0), (1100, 0), (1100, 1)])
 @pytest.mark.slow
-def test_an_exported_program_needs_no_host(n):
-    network = seeded(networks.roads, n)
+def test_an_exported_program_needs_no_host(n, seed):
+    network = networks.roads(n, np.random.default_rng(seed))
     function = jax.jit(lambda indices, values: value_and_gradient(indices, values, dim=n))
     exported = jax.export.export(function)(*network[:2])
     value, gradient = exported.call(*network[:2])

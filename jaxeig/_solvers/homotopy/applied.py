@@ -14,12 +14,13 @@ from ..applied import sweep_in_rounds
 from ..base import Problem
 from ..blocks import partition
 from .criteria import Settings
+from .parameters import PARAMETERS
 from .passes import solve_in_passes
 
 
 def sweep_limit(dim: int, max_steps: int) -> int:
     """The sweeps get longer if nothing can take over from them."""
-    return min(max_steps * (2 if dim <= MAX_FORMED else 20), 2**30)
+    return min(max_steps * (2 if dim <= MAX_FORMED else PARAMETERS.long_sweeps_per_step), 2**30)
 
 
 def solve_applied(problem: Problem, settings: Settings) -> Answer:

@@ -87,6 +87,9 @@ class HomotopyParameters:
     # Newton's steps are interrupted in this way only if the Jacobian is fully factorised.
     noda_max_consecutive_steps: int = 20
 
+    # The sweeps for each of `max_steps`, where Newton's method cannot be relied on to take over.
+    long_sweeps_per_step: int = 20
+
     # New start vectors on a deep graph (`seed.py`)
 
     # The seed decreases by this many powers of two with each link away from the peak.
