@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._inputs.convert import as_chain
 from .._inputs.node_names import labels_of
@@ -77,9 +78,8 @@ def absorption(chain: Any, targets: Any = None, *, throw: bool = True) -> Absorp
 def find_absorption(tensor: Solvable, labels: Labels, targets: Any, throw: bool) -> Absorption:
     """`absorption` of a prepared tensor, whose states have these `labels`."""
     chosen = None if targets is None else Targets.of(targets, labels)
-    moves, validity = checked_moves(
-        tensor, labels, throw, chosen is not None and chosen.groups >= 0
-    )
+    stopping = np.zeros(tensor.dim, bool) if chosen is None else chosen.groups >= 0
+    moves, validity = checked_moves(tensor, labels, throw, stopping)
     names, groups = chosen or Targets.absorbing(constant(moves), labels)
     solution = _solve(constant(moves), validity, groups, len(names))
     if throw:

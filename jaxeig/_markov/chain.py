@@ -32,24 +32,24 @@ _SCALED_GRAPH = (
 
 
 def checked_moves(
-    tensor: Solvable, labels: Labels, throw: bool, targets: Any = None
+    tensor: Solvable, labels: Labels, throw: bool, stopping: Any = None
 ) -> tuple[Moves, RESULTS]:
     """The tensor's moves, and whether they are valid. The `labels` name the states in messages.
 
-    If the chain may have absorbing states, `targets` is a mask of further states whose moves are
-    ignored, or False for none.
+    For a chain with absorption, `stopping` is a mask of the states whose moves are ignored.
     """
     if tensor.order != 2:
         raise ValueError(f"A Markov chain is a matrix, but this tensor has order {tensor.order}.")
     if _is_scaled_graph(tensor):
         warn(_SCALED_GRAPH)
-    moves = _moves(tensor)
+    given = _moves(tensor)
+    moves = given if stopping is None else _not_from(given, stopping)
     linear = constant(tensor).inspect().homogeneous if tensor.tags().opaque else True
     validity = _validity(constant(moves), linear, tensor.dim)
     if throw:
         describe = functools.partial(_describe_rate, labels=labels)
         moves = raise_on_failure(moves, validity, constant(moves), describe)
-    _check_conventions(constant(moves), validity, labels, targets, throw)
+    _check_conventions(constant(given), validity, labels, stopping, throw)
     return moves, validity
 
 
@@ -63,7 +63,7 @@ def in_solver_form(moves: Moves, n: int, valid: Flag, stopping: Mask | None = No
     return moves if stopping is None else moves.not_from(stopping)
 
 
-_moves = jit(moves_of)
+_moves, _not_from = jit(moves_of), jit(Moves.not_from)
 
 
 @jit
@@ -78,10 +78,10 @@ def _validity(moves: Moves, linear: Flag | bool, n: int) -> RESULTS:
 
 @if_known
 def _check_conventions(
-    moves: Moves, validity: RESULTS, labels: Labels, targets: Any, throw: bool
+    moves: Moves, validity: RESULTS, labels: Labels, stopping: Any, throw: bool
 ) -> None:
     if validity == RESULTS.successful:
-        exempt = False if targets is None else targets | never_left(moves, len(labels))
+        exempt = False if stopping is None else stopping | never_left(moves, len(labels))
         check_sums(moves, labels, exempt, throw)
 
 

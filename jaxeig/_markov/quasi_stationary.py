@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -45,7 +46,8 @@ from .targets import NO_TARGETS, Targets
 
 _DOUBTFUL = (
     "The quasi-stationary distribution may not be unique, or rounding may have changed it, since "
-    "several sets of states are left at nearly the same rate. Solve each such set on its own."
+    "the two slowest rates of decay are close. Change from float32 to float64, or if the chain has "
+    "separate parts, solve each on its own."
 )
 
 
@@ -84,7 +86,8 @@ def quasi_stationary(chain: Any, targets: Any = None, *, throw: bool = True) -> 
     given = as_chain(chain)
     tensor, labels = prepare(given), labels_of(given)
     mask = None if targets is None else Targets.of(targets, labels).groups >= 0
-    moves, validity = checked_moves(tensor, labels, throw, False if mask is None else mask)
+    stopping = np.zeros(tensor.dim, bool) if mask is None else mask
+    moves, validity = checked_moves(tensor, labels, throw, stopping)
     problem = _set_up(constant(moves), validity, mask, tensor.dim)
     if throw:
         describe = functools.partial(_describe_fault, labels=labels)
@@ -186,6 +189,7 @@ def _by_iteration(problem: _Problem) -> QuasiStationary:
 def _transposed_generator(problem: _Problem) -> SparseTensor:
     """Each move is listed again on the diagonal, so that the bracket allows for their sum."""
     n = len(problem.targets)
+    # The last 2 n + 1 moves are those to and from the end state.
     sources, targets, rates = (array[: -2 * n - 1] for array in problem.chain.moves)
     # A target's diagonal entry puts its eigenvalue below all the others.
     states, least = (
@@ -253,10 +257,25 @@ def _implicit_jvp(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[tupl
         moved = onward(chain, change)
         return change - moved + distribution * moved.sum()
 
-    direct = tangent_of(lambda chain: onward(chain, distribution), chain, tangents[0])
-    solvers = _deflated_solvers(*constant((chain, living, distribution, rate)), throw)
-    change = lax.custom_linear_solve(deflated, direct - distribution * direct.sum(), *solvers)
-    return (distribution, rate), (change, -rate * (direct + onward(chain, change)).sum())
+    def response(direct: Vector, throw: bool) -> tuple[Vector, Scalar]:
+        solvers = _deflated_solvers(*constant((chain, living, distribution, rate)), throw)
+        change = lax.custom_linear_solve(deflated, direct - distribution * direct.sum(), *solvers)
+        return change, (direct + onward(chain, change)).sum()
+
+    # dλ = -λ s η, where η is the right vector with ν η = 1. If η is so large where ν is out of
+    # range that those states still count, no derivative can be trusted.
+    right = jax.grad(lambda direct: response(direct, False)[1])(jnp.zeros_like(distribution))
+    floor, rtol = _floor(rate.dtype), by_precision(None, rate.dtype, double=1e-9, single=1e-4)
+    lost = floor * jnp.where(living & (distribution < floor), jnp.abs(constant(right)), 0).sum()
+    reliable = ~chain.usable | ((lost < rtol) & jnp.isfinite(right).all())
+    one = unless_stalled(jnp.ones((), rate.dtype), reliable, throw, RESULTS.derivative_out_of_range)
+    direct = one * tangent_of(lambda chain: onward(chain, distribution), chain, tangents[0])
+    return (distribution, rate), (response(direct, throw)[0], -rate * (direct * right).sum())
+
+
+def _floor(dtype: Any) -> float:
+    """A smaller probability is too near to underflow to be a unit for the derivative's unknowns."""
+    return float(jnp.finfo(dtype).tiny) ** 0.5
 
 
 def _deflated_solvers(
@@ -266,7 +285,7 @@ def _deflated_solvers(
 
     The unknowns are taken relative to ν, so that its small components get accurate derivatives.
     """
-    n, scale = len(living), jnp.maximum(distribution, jnp.finfo(rate.dtype).tiny ** 0.5)
+    n, scale = len(living), jnp.maximum(distribution, _floor(rate.dtype))
 
     def directly(rhs: Vector, transpose: bool) -> Array:
         moved = chain.expected_times().times(Wide.of(rate)).to_float().T

@@ -50,6 +50,7 @@ def check_sums(moves: Moves, labels: Any, exempt: Any, throw: bool) -> None:
         warn(
             f"The chain loses or gains probability: the row of state {labels[wrong.argmax()]!r} "
             f"sums to {sums[wrong.argmax()]:.8g}, but all rows should sum to 0 or all to 1. The "
-            "diagonal is ignored. If the entries are counts, divide each row by its sum. If the "
-            "loss is meant, give it a state to go to, and use `absorption` or `quasi_stationary`."
+            "diagonal is ignored, and the other entries are taken as they stand. If they are "
+            "counts or percentages, or were rounded, divide each row by its sum. If the loss is "
+            "meant, add an absorbing state for it to go to."
         )

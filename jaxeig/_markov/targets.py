@@ -12,6 +12,7 @@ from .moves import Moves
 NO_TARGETS = (
     "The chain has no absorbing state, which is one that is never left. Pass `targets` (--targets)."
 )
+_MASK_ADVICE = "For a mask, pass numpy.flatnonzero(mask)."
 
 
 class Targets(NamedTuple):
@@ -23,13 +24,15 @@ class Targets(NamedTuple):
         """Read a list of states, or a mapping from names to such lists."""
         require_known(
             list(targets.values()) if isinstance(targets, Mapping) else targets,
-            "targets must be known when the call is traced, so close over them.",
+            "targets must be known when the call is traced, so pass a Python list.",
         )
         numbers = {label: k for k, label in enumerate(labels)}
         if isinstance(targets, Mapping):
             named = [(name, _states(states, numbers)) for name, states in targets.items()]
         else:
             named = [(labels[state], [state]) for state in _states(targets, numbers)]
+            if len(dict(named)) < len(named):
+                raise ValueError(f"targets has a state twice. {_MASK_ADVICE}")
         if not named or not all(states for _, states in named):
             raise ValueError("targets is empty, or has a group with no state.")
         groups = np.full(len(labels), -1, np.int32)
@@ -63,7 +66,7 @@ def _states(given: Any, numbers: Mapping[Hashable, int]) -> list[int]:
     for state in states:
         # Python takes True for 1, so a mask would otherwise pass as the states 0 and 1.
         if isinstance(state, bool) and not any(label is state for label in numbers):
-            raise TypeError("targets must list states. For a mask, pass numpy.flatnonzero(mask).")
+            raise TypeError(f"targets must list states. {_MASK_ADVICE}")
         if not _is_in(state, numbers):
             hint = " To group states, pass a dict of lists." * isinstance(state, list | tuple | set)
             raise ValueError(

@@ -42,7 +42,7 @@ class ChainTuning:
     """The iteration ends when the states' rates of decay agree to this share."""
     agreement: float = 1e-7
     """The distribution counts as unique if two starts give results that agree to this share."""
-    derivative_tolerance: float = 1e-10
+    derivative_tolerance: float = 1e-12
     """The relative residual of the linear system for its derivative."""
     max_products: int = 2000
     """The budget of products with G for that system."""

@@ -196,6 +196,7 @@ def _check(system: _System, x: Vector, error: Vector, result: RESULTS) -> RESULT
     """Test the shift and bound the error of x, with one further solve for each."""
     pivots, yes = system.pivots(), jnp.array(True)
     (y, bound), solved = lax.map(lambda rhs: _solve(system, rhs, yes), jnp.stack([pivots, error]))
+    bound = jnp.abs(bound)
     stable = ((y > 0) & (system.product(y) > system.rounding(y, pivots))).all()
     sizes = jnp.where((system.b >= 0).all(), x, jnp.abs(x).max())
     accurate = (bound <= _tolerance(x) * sizes + _negligible(x)).all() & jnp.isfinite(x).all()

@@ -71,8 +71,8 @@ class RESULTS(eqx.Enumeration):
     )
     rates_out_of_range = (
         "The chain's rates add up to more than the greatest float, or some set of its states is "
-        "left so rarely that the rate of that underflows. Rescale the rates, or solve each such "
-        "set on its own."
+        "left so rarely that the rate of that underflows. Change from float32 to float64, rescale "
+        "the rates, or solve each such set on its own."
     )
     invalid_survival = (
         "In discrete time the transitions must be nonnegative, and die out on their own: "
@@ -125,6 +125,11 @@ class RESULTS(eqx.Enumeration):
     inaccurate_resolvent = (
         "The solution would be inaccurate or out of range, as it is if the shift is very near the "
         "dominant eigenvalue. Change from float32 to float64, or raise the shift."
+    )
+    derivative_out_of_range = (
+        "This derivative depends on quasi-stationary probabilities that are too small for the "
+        "dtype, or its solve did not converge. Change from float32 to float64. For the rate alone, "
+        "take minus `dominant_eigenvalue` of the generator on the states that are not targets."
     )
 
 

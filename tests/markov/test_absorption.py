@@ -121,6 +121,7 @@ def test_an_operator_gets_results_in_its_own_shape():
         (FORK, [-1], "target -1 is not a state"),
         (FORK, [[1, 2]], "pass a dict of lists"),
         (FORK, {"a": [1], "b": [2, 1]}, "state 1 is in two groups of targets, 'a' and 'b'"),
+        (FORK, [0, 1, 1], "a state twice"),
         (FORK, [], "empty"),
         (FORK, np.array([False, True, True]), "flatnonzero"),
         (1 - np.eye(3), None, "no absorbing state"),
@@ -194,6 +195,42 @@ def test_derivatives_of_survivors_match_a_symmetric_eigenproblem(n):
 
     logs = 0.1 * np.random.default_rng(0).normal(size=(2, n - 1))
     assert_same_derivatives(found, truth, logs, 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The quasi-stationary")
+@pytest.mark.parametrize(
+    ("dtype", "n", "loads"),
+    [
+        (np.float32, 100, [1.5, 2, 3, 5, 7, 8, 10]),
+        (np.float32, 200, [1.2, 1.5, 2, 3]),
+        (np.float64, 1000, [1.2, 2, 2.3, 2.5, 3]),
+    ],
+)
+def test_the_slope_of_an_overloaded_queue_is_right_or_fails(dtype, n, loads):
+    """The distribution is tiny just where the chance of a long survival is large."""
+
+    def rate(load, throw=False):
+        chain = line(jnp.full(n, load), jnp.ones(n, dtype))
+        return quasi_stationary(chain, [n], throw=throw).rate
+
+    def truth(load):
+        links = jnp.sqrt(load) * (jnp.eye(n, k=1) + jnp.eye(n, k=-1))
+        return jnp.linalg.eigvalsh(jnp.diag(load + (jnp.arange(n) > 0)) - links)[0]
+
+    for mode in (jax.grad, jax.jacfwd):
+        found = np.array([mode(rate)(dtype(load)) for load in loads])
+        slopes = np.array([jax.grad(truth)(float(load)) for load in loads])
+        assert np.isfinite(found[0]) and np.isnan(found[-1])
+        found = np.where(np.isnan(found), slopes, found)
+        np.testing.assert_allclose(found, slopes, 1e-8 if dtype == np.float64 else 1e-3)
+    with pytest.raises(Exception, match="too small for the dtype"):
+        jax.grad(rate)(dtype(loads[-1]), True).block_until_ready()
+
+
+def test_a_targets_row_may_be_anything():
+    counts = np.array([[2, 1, 1], [0, np.nan, np.nan], [-1, 0, 0]]) / 4
+    assert absorption(counts, [1, 2]).time[0] == 2 == 1 / quasi_stationary(counts, [1, 2]).rate
 
 
 @pytest.mark.parametrize("n", [3, 80])

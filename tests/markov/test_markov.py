@@ -135,12 +135,11 @@ def test_every_kind_of_input_is_read_from_source_to_target():
         ([[0.333, 0.2, 0.1], [0.333, 0.5, 0.1], [0.333, 0.3, 0.8]], "looks transposed"),
         (pd.DataFrame({"from": [*"ab"], "to": [*"ba"], "rate": [1, 3]}), "pass a directed graph"),
         (nx.DiGraph([(0, 1, {"rate": 1}), (1, 0, {"rte": 2})]), "lack the attribute 'rate'"),
-        (np.eye(3), "`absorption`.*it has 3, and the states 0 and 1"),
+        (np.eye(3), "it has 3, and the states 0 and 1.*`absorption`"),
         (scipy.sparse.block_diag([wells(100, 0.1)[0]] * 2), "the states 0 and 100"),
         (pd.DataFrame([[0, -1], [1, 0]], [*"ab"], [*"ab"]), "the rate from 'a' to 'b' is -1"),
         ([[0, np.nan], [1, 0]], "the rate from 0 to 1 is nan"),
         (np.ones((2, 2, 2)), "has order 3"),
-        (nx.DiGraph([(0, 1, {"rate": 1, "weight": 2})]), "both 'rate' and 'weight'"),
     ],
 )
 def test_bad_chains_are_refused(chain, message):
@@ -160,7 +159,8 @@ def test_a_diagonal_that_loses_or_gains_probability_gives_a_warning(diagonal):
     ("graph", "message"),
     [
         (nx.path_graph(2), "undirected"),
-        (nx.DiGraph([(0, 1, {"p": 0.1}), (1, 0, {"p": 0.3})]), "the attribute 'p'"),
+        (nx.DiGraph([(0, 1, {"p": 0.1}), (1, 0, {"p": 0.3})]), "attribute 'p' is unused"),
+        (nx.DiGraph([(0, 1, {"rate": 1, "weight": 2}), (1, 0, {"rate": 1})]), "'weight' is unused"),
     ],
 )
 def test_a_graph_that_is_probably_a_mistake_gives_a_warning(graph, message):

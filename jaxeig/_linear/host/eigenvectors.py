@@ -91,9 +91,10 @@ class _Side(NamedTuple):
         shifted, upper, width, fall = shift.any(), np.inf, np.inf, np.inf
         while True:
             low, high, converged = self.bounds(z, product := self.matrix @ z)
-            quick = high - low < TUNING.group_rate * width
-            quick |= self.tolerance * high < upper - high <= TUNING.group_rate * fall
-            if converged or not quick or count + TUNING.group_sweeps > limit:
+            # `upper` and `width` are from the last test, and `fall` is how far `upper` had fallen.
+            narrowing = high - low < TUNING.group_rate * width
+            settling = self.tolerance * high < upper - high <= TUNING.group_rate * fall
+            if converged or not (narrowing or settling) or count + TUNING.group_sweeps > limit:
                 return z, count, converged
             upper, width, fall, count = high, high - low, upper - high, count + TUNING.group_sweeps
             for k in range(TUNING.group_sweeps):
@@ -232,11 +233,13 @@ class _Noda:
         def solve(rhs: np.ndarray, other_side: bool) -> np.ndarray:
             return factors.solve(pivots * rhs, other_side != transpose)
 
+        # With each row divided by its pivot, lowering the shift by a `share` of itself changes the
+        # diagonal by `share * mass`. The iteration finds the share that makes the matrix singular.
         mass, one_block = self._shift / pivots, HostBlocks(np.zeros(1))
         options = solve, TUNING.direct_solves, mass, one_block, tolerance
         z, share, slow, _ = inverse_iteration(*options, z)
-        # With so close a shift, all that is left to remove is the trace of the start. That may
-        # still outweigh the dominant vector, so the peak is sought from a vector of ones.
+        # The shift is close, so the start must have had almost none of the dominant vector in it.
+        # Start again from a single node: the one where a solve with a vector of ones peaks.
         if share < TUNING.close_shift and z.min() > TUNING.near_floor and not side.holds(z):
             start = unit_at_peak(solve, np.abs(solve(np.full_like(z, PEAK**0.5), False)), one_block)
             z, share, slow, _ = inverse_iteration(*options, start)
