@@ -13,8 +13,17 @@ from ._tensors.dense.tensor import DenseTensor
 from ._tensors.hypergraph.mixed import MixedEdges
 from ._tensors.hypergraph.uniform import UniformEdges
 from ._tensors.labels import Labels
+from ._tensors.sparse.tensor import TransitionRates
 
-_PRIVATE = AdjustedTensor, DenseTensor, LabelledMatrix, Labels, MixedEdges, UniformEdges
+_PRIVATE = (
+    AdjustedTensor,
+    DenseTensor,
+    LabelledMatrix,
+    Labels,
+    MixedEdges,
+    TransitionRates,
+    UniformEdges,
+)
 # The modules in which earlier releases defined these classes and the public ones.
 _OLD_PATHS = """
     _networks _networks.allocation _networks.allocation.interface _networks.minimize

@@ -1,6 +1,7 @@
 """The command line's arguments."""
 
 import argparse
+import functools
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -13,6 +14,7 @@ from .prices import parse_prices
 
 SOLVERS = {
     "homotopy": Homotopy,
+    "path": functools.partial(Homotopy, whole_steps=0),
     "accelerated": AcceleratedPower,
     "classic": ClassicHomotopy,
     "power": PowerIteration,
@@ -55,7 +57,10 @@ def build_parser() -> argparse.ArgumentParser:
         commands, "solve", "find the dominant eigenvalue, its bracket and its vector"
     )
     solve.add_argument(
-        "--solver", choices=SOLVERS, default="homotopy", help="the solver (default: homotopy)"
+        "--solver",
+        choices=SOLVERS,
+        default="homotopy",
+        help="the solver (default: homotopy). path is the homotopy without its shortcuts",
     )
     solve.add_argument("--left", action="store_true", help="also find the left vector")
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from .._allocation.weights import link_weights
 from .._eigen import Eigenpair, Homotopy, VectorCheck, as_pair, left_eigenvector, solve
+from .._inputs.convert import as_chain
 from .._inputs.link_names import link_names
 from .._inputs.prepare import prepare
 from .._io.write import Listing
@@ -75,14 +76,14 @@ def _r0(gain: AbstractTensor, transitions: Any, labels: Labels, arguments: Names
 
 
 def _stationary(chain: AbstractTensor, labels: Labels, arguments: Namespace) -> Report:
-    distribution = find_distribution(prepare(chain), labels, True).tolist()
+    distribution = find_distribution(prepare(as_chain(chain)), labels, True).tolist()
     listing = Listing.of_nodes(labels, probability=distribution)
     return Report({"distribution": distribution}, {}, [listing], "stationary distribution")
 
 
 def _absorption(chain: AbstractTensor, labels: Labels, arguments: Namespace) -> Report:
     targets = arguments.targets and _parse_targets(arguments.targets, labels)
-    found = find_absorption(prepare(chain), labels, targets, True)
+    found = find_absorption(prepare(as_chain(chain)), labels, targets, True)
     data = {
         "targets": found.targets,
         "probabilities": found.probabilities.tolist(),
@@ -102,6 +103,8 @@ def _parse_targets(texts: list[str], labels: Labels) -> dict[Hashable, list[Hash
         name, is_group, members = (text, "", "") if text in by_text else text.partition("=")
         states = [members] if members in by_text else members.split(",")
         name = name if is_group else by_text.get(name, name)
+        if not is_group and text not in by_text and "," in text:
+            raise ValueError(f"{text!r} is not a state. Put spaces between the targets.")
         if name in targets:
             raise ValueError(f"--targets has {name!r} twice.")
         targets[name] = [by_text.get(state, state) for state in states] if is_group else [name]

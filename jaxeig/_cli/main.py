@@ -11,7 +11,6 @@ import jax
 from platformdirs import user_cache_path
 
 from .._inputs.node_names import has_labels, have_different_prefixes, labels_of, on_nodes
-from .._io.description import describe, format_description
 from .._io.load import read
 from .._io.options import Loaded, Options
 from .._io.write import check_output, to_json, write_report
@@ -21,6 +20,7 @@ from .._tensors.hypergraph.tensor import Hypergraph
 from . import plots
 from .arguments import build_parser
 from .commands import COMMANDS
+from .description import describe, format_description
 from .printing import print_report
 from .status import native_output_hidden, show_status, status
 from .store import programs_kept_in
@@ -58,7 +58,7 @@ def _run(arguments: argparse.Namespace) -> None:
         _check_output(arguments, arguments.plot, plots.ENDINGS)
         plots.check_matplotlib()
     arguments.chain = arguments.command in ("stationary", "absorption")
-    options = Options(*(getattr(arguments, name) for name in Options._fields))
+    options = Options(**{k: v for k, v in vars(arguments).items() if k in Options._fields})
     with status(), native_output_hidden(), programs_kept_in(_cache_folder(arguments)):
         files = {}
         for role, path in _files(arguments).items():

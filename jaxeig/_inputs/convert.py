@@ -18,7 +18,7 @@ from .._tensors.arrays import real_array
 from .._tensors.base import AbstractTensor
 from .._tensors.dense.labelled import labelled, match_names, numbering_prefix
 from .._tensors.dense.tensor import DenseTensor, check_shape
-from .._tensors.sparse.tensor import SparseTensor, from_entries
+from .._tensors.sparse.tensor import SparseTensor, TransitionRates, from_entries
 from . import graphs
 from .lineax_operators import from_lineax
 
@@ -35,18 +35,30 @@ _SCIPY_OPERATOR = (
     "JAX cannot trace a SciPy LinearOperator. Write its product with jax.numpy, and pass "
     "jaxeig.Operator(lambda x: ..., jnp.ones(n))."
 )
-_TRANSITION_LIST_HINT = "For a list of moves, pass a directed graph, such as a NetworkX DiGraph."
+_TRANSITION_LIST_HINT = (
+    "An absorbing state needs a row too, which may be all zeros. For a list of moves, pass a "
+    "directed graph, such as a NetworkX DiGraph."
+)
 
 
-def as_tensor(obj: Any) -> AbstractTensor:
+def as_tensor(obj: Any, *, weight: bool | str | None = None) -> AbstractTensor:
     """Convert to an `AbstractTensor`. Every function that takes a tensor calls this first.
 
     It takes NumPy and JAX arrays, nested lists, square DataFrames, the sparse arrays of SciPy, JAX
     and pydata, pyttb tensors, Lineax operators, and the networks of NetworkX, igraph and XGI. A
-    DataFrame's columns are matched to its rows by name. Networks keep their labels, and their
-    edges' `"weight"` attribute, which is 1 where missing. A directed edge from u to v adds to row
-    v, as in NetworkX's eigenvector centrality.
+    DataFrame's columns are matched to its rows by name. Networks keep their labels. A directed
+    edge from u to v adds to row v, as in NetworkX's eigenvector centrality.
+
+    Args:
+        obj: The object to convert.
+        weight: For a network, the name of the edges' attribute that holds the weights, or False for
+            none. The default is one called `weight`, `value`, `count` or the like. An edge that
+            lacks it has the weight 1.
     """
+    if (network := _as_network(obj, weight, False)) is not None:
+        return network
+    if weight is not None:
+        raise TypeError("weight applies only to the networks of NetworkX, igraph and XGI.")
     if isinstance(obj, AbstractTensor):
         return obj
     for module, name, convert in _CONVERTERS:
@@ -80,17 +92,21 @@ def as_chain(obj: Any) -> AbstractTensor:
     A graph's weights may also be called `rate`, `prob` or `probability`, and the advice in error
     messages is adapted to chains.
     """
-    if _is_instance(obj, "networkx", "Graph"):
-        name = graphs.rate_attribute([data for *_, data in obj.edges(data=True)])
-        return graphs.from_networkx(obj, name)
-    if _is_instance(obj, "igraph", "Graph"):
-        return graphs.from_igraph(obj, graphs.rate_attribute([e.attributes() for e in obj.es]))
+    if (network := _as_network(obj, None, True)) is not None:
+        return network
+    if isinstance(obj, TransitionRates):
+        return obj.without_loops()
     try:
         return as_tensor(obj)
     except (TypeError, ValueError) as error:
         if _EDGE_LIST_HINT not in str(error):
             raise
         raise type(error)(str(error).replace(_EDGE_LIST_HINT, _TRANSITION_LIST_HINT)) from error
+
+
+def _as_network(obj: Any, weight: bool | str | None, chain: bool) -> AbstractTensor | None:
+    converters = (f for module, name, f in _NETWORKS if _is_instance(obj, module, name))
+    return next((convert(obj, weight, chain) for convert in converters), None)
 
 
 def _is_instance(obj: Any, module: str, name: str) -> bool:
@@ -128,7 +144,8 @@ def _from_frame(frame: Any) -> DenseTensor:
     if len(rows) != len(columns) or not numeric or is_edge_list:
         raise ValueError(
             f"A DataFrame must be a square table of numbers, with any names in its index, but this "
-            f"one has {len(rows):,} rows and the columns {columns[:5]}. {_EDGE_LIST_HINT}"
+            f"one has {len(rows):,} rows and {len(columns):,} columns, which begin {columns[:5]}. "
+            f"{_EDGE_LIST_HINT}"
         )
     is_float32 = all(dtype == np.float32 for dtype in frame.dtypes)
     values = frame.to_numpy(np.float32 if is_float32 else np.float64, na_value=np.nan)
@@ -138,6 +155,11 @@ def _from_frame(frame: Any) -> DenseTensor:
         return labelled(values[:, match_names([*map(str, rows)], [*map(str, columns)])], rows)
     # One axis has pandas' default index, so the other one supplies the labels.
     if set(rows) != set(columns) and default_index in (rows, columns):
+        if not set(rows).isdisjoint(columns):
+            warn(
+                f"The DataFrame's rows begin {rows[:4]} and its columns {columns[:4]}, so they are "
+                "matched by position. If these are names, reindex both axes with all of them."
+            )
         return labelled(values, columns if rows == default_index else rows)
     # Names such as 1, 2 or F1, F2 only number the rows or columns, so they are matched by position.
     if set(rows).isdisjoint(columns) and (
@@ -220,6 +242,8 @@ _CONVERTERS: list[tuple[str, str, Callable[[Any], AbstractTensor]]] = [
     ("pyttb", "tensor", lambda tensor: as_tensor(tensor.data)),
     ("pyttb", "ktensor", lambda tensor: as_tensor(tensor.full())),
     ("pyttb", "ttensor", lambda tensor: as_tensor(tensor.full())),
+]
+_NETWORKS = [
     ("networkx", "Graph", graphs.from_networkx),
     ("igraph", "Graph", graphs.from_igraph),
     ("xgi", "DiHypergraph", graphs.from_directed_xgi),

@@ -92,9 +92,9 @@ def read(path: Path, options: Options) -> Loaded:
     with reporting_on_file(path):
         format = options.format or _infer_format(path)
         reader = importlib.import_module(f".{READERS[format]}", __package__)
-        loaded = reader.read(path, options._replace(format=format))
-        # An explicit format such as `edges` confirms that the labels are meant as nodes.
-        if READERS[format] == "tables.layout" and options.format in (None, "table"):
+        inferred = options.format in (None, "table")
+        loaded = reader.read(path, options._replace(format=format, inferred=inferred))
+        if READERS[format] == "tables.layout" and inferred:
             warn_about_suspicious_labels(loaded)
     return loaded
 

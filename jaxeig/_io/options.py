@@ -29,6 +29,8 @@ class Options(NamedTuple):
     # Whether the file holds a Markov chain. Edges are then directed unless the file says otherwise,
     # and a column or attribute with a name such as `rate` holds the weights.
     chain: bool = False
+    # Whether the user left the layout open. A format such as `edges` confirms a doubtful reading.
+    inferred: bool = True
 
 
 class Loaded(NamedTuple):

@@ -1,6 +1,7 @@
 """Warning about labels that were probably not meant as nodes."""
 
 import re
+import unicodedata
 from typing import Any
 
 from .._tensors.hypergraph.tensor import Hypergraph
@@ -13,12 +14,15 @@ _MISSING_VALUES = {"NA", "N/A", "n/a", "NaN", "nan", "NULL", "None", *SHEET_ERRO
 
 
 def warn_about_suspicious_labels(loaded: Loaded) -> None:
-    """Warn if a label is a decimal fraction, a missing value, or text among mostly integers."""
-    labels: Any = loaded.tensor.labels if isinstance(loaded.tensor, Hypergraph) else ()
+    """Warn about fractions, missing values, text among integers, and labels that nearly match."""
+    labels: Any = getattr(loaded.tensor, "labels", ())
+    is_list = isinstance(loaded.tensor, Hypergraph)
     if not labels or not isinstance(labels[0], str):
         return
-    non_integers = [label for label in labels if not (label.isdigit() and label.isascii())]
-    if fractions := [
+    non_integers = [text for text in labels if is_list and not (text.isdigit() and text.isascii())]
+    if twins := _nearly_the_same(labels):
+        message = f"{twins[0][:40]!r} and {twins[1][:40]!r} are read as different nodes"
+    elif fractions := [
         text for text in non_integers if not text[0].isalpha() and _FRACTION.fullmatch(text)
     ]:
         message = f"numbers such as {fractions[0]} are read as labels, not as entries or weights"
@@ -31,5 +35,14 @@ def warn_about_suspicious_labels(loaded: Loaded) -> None:
         )
     else:
         return
-    format = "incidences" if loaded.kind == "incidence list" else "edges"
+    format = "incidences" if loaded.kind == "incidence list" else "edges" if is_list else "matrix"
     add_warning(f"{message}. Confirm that with --format {format}")
+
+
+def _nearly_the_same(labels: Any) -> tuple[str, str] | None:
+    """Return two labels that differ only in case, in their letters' width, or in a final stop."""
+    keys = [unicodedata.normalize("NFKC", label).casefold().removesuffix(".") for label in labels]
+    if len(set(keys)) == len(keys):
+        return None
+    last = dict(zip(keys, labels, strict=True))
+    return next((a, last[key]) for key, a in zip(keys, labels, strict=True) if a != last[key])

@@ -38,7 +38,9 @@ _ACYCLIC = (
 )
 
 
-def centrality(network: Any, *, per_component: bool = False) -> dict[Hashable, float]:
+def centrality(
+    network: Any, *, per_component: bool = False, weight: bool | str | None = None
+) -> dict[Hashable, float]:
     """Score each node by its component of the dominant eigenvector.
 
     It computes in float64 on a CPU, whatever JAX's setting. A warning says when components score
@@ -50,12 +52,13 @@ def centrality(network: Any, *, per_component: bool = False) -> dict[Hashable, f
             then 0 to n - 1.
         per_component: Score each component on its own, so that each one's scores sum to 1. The
             components of a directed network are its strongly connected ones.
+        weight: As for `as_tensor`.
 
     Returns:
         `{label: score}` in the order of the labels. The scores sum to 1.
     """
     with enable_x64(True) if _can_use_float64(network) else contextlib.nullcontext():
-        tensor = _in_float64(as_tensor(network))
+        tensor = _in_float64(as_tensor(network, weight=weight))
         goal = Goal(every_block=per_component)
         solution = solve(prepare(tensor), throw=True, goal=goal).checked().with_core()
         normalised = _normalised(

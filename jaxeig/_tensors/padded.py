@@ -20,7 +20,7 @@ from .hypergraph.tensor import Hypergraph
 from .hypergraph.uniform import UniformEdges
 from .labels import Labels
 from .solvable import Inspection, Rounding, Solvable
-from .sparse.tensor import SparseTensor
+from .sparse.tensor import SparseTensor, TransitionRates
 
 T = TypeVar("T")
 
@@ -65,7 +65,7 @@ def padded(tensor: Solvable) -> Solvable:
         return AdjustedTensor(
             base, pad_last_axis(tensor.scale, base.dim, 1), pad_last_axis(tensor.shift, base.dim)
         )
-    if type(tensor) is SparseTensor:
+    if type(tensor) is SparseTensor or type(tensor) is TransitionRates:
         return _padded_entries(tensor)
     return _padded_hypergraph(tensor) if type(tensor) is Hypergraph else tensor
 

@@ -28,7 +28,7 @@ def run(capsys, tmp_path, monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("solver", ["homotopy", "classic", "power"])
+@pytest.mark.parametrize("solver", ["homotopy", "path", "classic", "power"])
 def test_solve(run, solver):
     status, out, err = run(f"solve example.npy --solver {solver}")
     assert (status, err) == (0, "") and "36.2757190182" in out and "bracket" in out

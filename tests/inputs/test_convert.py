@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 
 import igraph
 import jax
@@ -180,3 +181,62 @@ def test_only_a_loop_may_have_a_negative_weight(directed):
     graph.add_edge(0, 2, weight=-1)
     with pytest.raises(ValueError, match="has weight -1"):
         jaxeig.dominant_eigenvalue(graph)
+
+
+@pytest.mark.parametrize(
+    ("attributes", "option", "weight", "warning"),
+    [
+        ({"Weight": 3.0}, None, 3, ""),
+        ({"count": 3, "year": 2020}, None, 3, ""),
+        ({"weight": 3, "value": 5}, None, 3, ""),
+        ({"value": "high"}, None, 1, ""),
+        ({"km": 3}, None, 1, "'km' is unused"),
+        ({"km": 3, "weight": 5}, "km", 3, ""),
+        ({"weight": 5}, False, 1, ""),
+    ],
+)
+def test_graph_objects_and_files_choose_one_weight(tmp_path, attributes, option, weight, warning):
+    graph, network = nx.Graph([(0, 1, attributes)]), xgi.Hypergraph()
+    network.add_edge([0, 1], **attributes)
+    nx.write_graphml(graph, tmp_path / "t.graphml")
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as notes:
+        objects = graph, igraph.Graph.from_networkx(graph), network
+        found = [jaxeig.as_tensor(each, weight=option) for each in objects]
+        found.append(jaxeig.load(tmp_path / "t.graphml", weight=option))
+    assert [each.weights.tolist() for each in found] == [[weight]] * 4
+    assert [warning in str(note.message) for note in notes] == [True] * 4 * bool(warning)
+
+
+def test_the_weight_option():
+    graph = nx.DiGraph([(0, 1, {"km": 1}), (1, 0, {"km": 9})])
+    assert jaxeig.centrality(graph, weight="km") == pytest.approx({0: 0.75, 1: 0.25})
+    with pytest.raises(ValueError, match="No edge has the attribute 'miles'"):
+        jaxeig.as_tensor(graph, weight="miles")
+    with pytest.raises(TypeError, match="applies only to the networks"):
+        jaxeig.as_tensor(np.eye(2), weight="km")
+
+
+def test_conventions_that_may_surprise_draw_a_warning():
+    with pytest.warns(UserWarning, match="igraph counts it twice"):
+        jaxeig.as_tensor(igraph.Graph([(0, 0), (0, 1)]))
+    with pytest.warns(UserWarning, match="matched by position"):
+        jaxeig.as_tensor(pd.DataFrame(np.eye(3), columns=[0, 1, 3]))
+
+
+def test_edges_in_a_dataframe():
+    frame = pd.DataFrame({"u": [*"ab"], "v": [*"bc"], "third": ["d", None]})
+    assert jaxeig.Hypergraph.from_edges(frame).edges == [("a", "b", "d"), ("b", "c")]
+    numbers = pd.DataFrame([[1, 2, 3], [2, 4]])
+    assert jaxeig.Hypergraph.from_edges(numbers).edges == [(1, 2, 3), (2, 4)]
+    assert jaxeig.Hypergraph.from_edges(frame.fillna("")).edges[1] == ("b", "c")
+    for name in ("Weight", "year"):
+        with pytest.raises(TypeError, match=f"'{name}' does not hold nodes"):
+            jaxeig.Hypergraph.from_edges(numbers[[0, 1]].assign(**{name: [1, 2]}))
+    with pytest.warns(UserWarning, match="'third' is read as nodes, but shares no label"):
+        jaxeig.Hypergraph.from_edges(frame.assign(third=[1, 2]))
+
+
+@pytest.mark.parametrize("dtype", [np.int8, np.int16])
+def test_small_integers_become_the_default_float(dtype):
+    matrix = scipy.sparse.csr_array(np.array([[-3, 1], [1, -2]], dtype))
+    assert jaxeig.as_tensor(matrix).dtype == np.float64

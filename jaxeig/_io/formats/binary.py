@@ -150,6 +150,8 @@ def _from_struct(struct: Struct, file_size: int) -> AbstractTensor:
         if (fields["subs"] % 1).any():
             raise ValueError("its subscripts are not whole numbers")
         return _sparse(fields["subs"].astype(np.int64) - 1, fields["vals"], fields["size"])
+    if {"data", "A"} <= set(fields):
+        raise ValueError("its struct has both `A` and `data`. Save one as a variable of its own")
     for name in ("data", "A"):  # Tensor Toolbox's tensor, and the SuiteSparse collection's Problem
         if name in fields:
             return _convert(fields[name], file_size)

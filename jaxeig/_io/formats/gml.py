@@ -31,8 +31,7 @@ def read(path: Path, options: Options) -> Loaded:
     names = [_fields(graph).get("label", _fields(graph).get("name")) for graph in graphs]
     named = [(name and str(name), graph) for name, graph in zip(names, graphs, strict=True)]
     graph = choose_graph(named, options.key)
-    if (directed := _fields(graph).get("directed", 0)) not in (0, 1):
-        raise ValueError(f"`directed` must be 0 or 1, but is {directed!r}")
+    directed = _pop_direction(_fields(graph), False)
 
     labels: dict[Hashable, Any] = {}
     for node in map(_fields, _lists(graph, "node")):
@@ -45,8 +44,15 @@ def read(path: Path, options: Options) -> Loaded:
             raise ValueError(f"edge {len(edges) + 1} needs a `source` and a `target`")
         # NetworkX adds this attribute to number parallel edges.
         edge.pop("key", None)
-        edges.append(Edge(edge.pop("source"), edge.pop("target"), bool(directed), edge))
-    return as_network(Graph(labels, edges, bool(directed), {}), "GML", options)
+        ends = edge.pop("source"), edge.pop("target")
+        edges.append(Edge(*ends, _pop_direction(edge, directed), edge))
+    return as_network(Graph(labels, edges, directed, {}), "GML", options)
+
+
+def _pop_direction(fields: dict[str, Any], default: bool) -> bool:
+    if (directed := fields.pop("directed", default)) not in (0, 1):
+        raise ValueError(f"`directed` must be 0 or 1, but is {directed!r}")
+    return bool(directed)
 
 
 def _lists(pairs: Pairs, name: str) -> list[Pairs]:
@@ -101,8 +107,9 @@ def _parse_value(token: str, key: str) -> int | float | str | None:
         return int(token)
     if _REAL.fullmatch(token):
         return float(token)
-    # Some programs leave the quotation marks off a node's name.
-    return token if key in ("id", "label", "source", "target") and _KEY.fullmatch(token) else None
+    # Some programs leave the quotation marks off a word, or off any identifier of a node.
+    is_identifier = key in ("id", "label", "name", "source", "target") and token not in "[]"
+    return token if is_identifier or _KEY.fullmatch(token) else None
 
 
 def _decode_entity(entity: re.Match) -> str:

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..._inputs.graphs import from_pairs
+from ..._inputs.graphs import from_pairs, weight_attribute
 from ..network import normalise_label
 from ..options import Loaded, Options, add_warning
-from ..tables.names import RATE, TIME, WEIGHT
 
 T = TypeVar("T")
 
@@ -75,11 +74,11 @@ def as_network(graph: Graph, kind: str, options: Options) -> Loaded:
         ]
     edges = _in_networkx_order(edges, labels, has_direction)
 
-    attributes = {name: value for edge in edges for name, value in edge.attributes.items()}
-    attributes |= graph.defaults
-    name = _weight_name(attributes, options.weight, options.chain)
-    default = graph.defaults.get(name or "", 1)
-    weights = [_weight(edge, name, default, labels) if name else 1.0 for edge in edges]
+    listed = [{**graph.defaults, **edge.attributes} for edge in edges] or [graph.defaults]
+    attributes = dict.fromkeys(name for edge in listed for name in edge)
+    name = weight_attribute(listed, options.weight, options.chain, add_warning)
+    values = (edge.get(name, 1) if name else 1 for edge in listed)
+    weights = [_weight(edge, value, labels) for edge, value in zip(edges, values, strict=False)]
     pairs = [(edge.source, edge.target) for edge in edges]
     network = from_pairs(list(labels), pairs, weights, directed, labels.get)
     unused = tuple(f"attribute {other!r}" for other in attributes if other not in (name, "id"))
@@ -105,38 +104,7 @@ def _in_networkx_order(
     return [edges[k] for k in np.argsort(keys, kind="stable").tolist()]
 
 
-def _weight_name(attributes: dict[str, Any], option: bool | str | None, chain: bool) -> str | None:
-    """Return the name of the attribute that holds the weights, or `None` for no weights.
-
-    `option` is the `weight` option of `load`. Unless it gives a name, a rate is preferred for a
-    Markov chain, then `weight`, and then similar names such as `value`.
-    """
-    if isinstance(option, str) and option not in attributes:
-        raise ValueError(f"no edge has the attribute {option!r}")
-    if isinstance(option, str) or option is False:
-        return option or None
-    candidates = [name for name in attributes if WEIGHT.fullmatch(name.lower())]
-    candidates = [name for name in candidates if name.lower() == "weight"] or candidates
-    rates = [name for name in attributes if chain and RATE.fullmatch(name.lower())]
-    candidates = rates or candidates
-    numeric = [
-        name
-        for name, value in attributes.items()
-        if type(value) in (int, float)
-        and name not in ("id", "key")
-        and not TIME.fullmatch(name.lower())
-    ]
-    if len(candidates) > 1 or (option and not candidates):
-        raise ValueError(
-            f"its edges have the attributes {list(attributes)}. Name one with --weight"
-        )
-    if numeric and not candidates:
-        add_warning(f"the attribute {numeric[0]!r} is unused. Pass --weight NAME or --no-weight")
-    return candidates[0] if candidates else None
-
-
-def _weight(edge: Edge, name: str, default: Any, labels: Mapping[Hashable, Any]) -> float:
-    value = edge.attributes.get(name, default)
+def _weight(edge: Edge, value: Any, labels: Mapping[Hashable, Any]) -> float:
     try:
         weight = float(value)
     except (TypeError, ValueError, OverflowError):

@@ -29,10 +29,7 @@ def read(path: Path, options: Options) -> Loaded:
             "format code 1, 10 or 11"
         )
     has_edge_weights, has_node_weights = _FORMAT_CODES[code]
-    if len(file.rows) - 1 != (declared := edge_count + n * has_node_weights):
-        raise ValueError(
-            f"{file.line_prefix(-1)}{len(file.rows) - 1:,} rows, but {declared:,} were declared"
-        )
+    file.check_count(len(file.rows) - 1, edge_count + n * has_node_weights, "rows")
     check_dim(n, edge_count, file.line_prefix(0))
 
     rows = file.rows[1 : edge_count + 1]
@@ -44,11 +41,6 @@ def read(path: Path, options: Options) -> Loaded:
     edges = incidences_from_arrays(Labels(range(base, n + base)), members.widths, nodes, None)
     weighted = has_edge_weights and options.weight is not False
     weights = rows.columns([0]).numbers(options.decimal) if weighted else None
-    graph, weight_source = build_hypergraph(edges, weights, options), "each line's first number"
-    return Loaded(
-        graph,
-        "hMETIS",
-        0,
-        weight_source if weighted else None,
-        ("node weights",) * has_node_weights,
-    )
+    source = "each line's first number" if weighted else None
+    unused = ("node weights",) * has_node_weights
+    return Loaded(build_hypergraph(edges, weights, options), "hMETIS", 0, source, unused)

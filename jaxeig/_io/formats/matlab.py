@@ -35,7 +35,7 @@ _TYPES = {
     12: "i8",
     13: "u8",
 }
-_MATRIX, _COMPRESSED = 14, 15
+_BYTES, _MATRIX, _COMPRESSED = 2, 14, 15
 # The codes for the classes of arrays.
 _STRUCT, _OBJECT, _SPARSE, _NUMERIC, _OPAQUE = 2, 3, 5, range(6, 16), 17
 _COMPLEX, _LOGICAL = 0x800, 0x200  # bits in an array's flags
@@ -176,8 +176,11 @@ class _Reader(NamedTuple):
         count, lengths = int(starts[-1]), np.diff(starts.astype(np.int64))
         if starts[0] or (lengths < 0).any():
             raise _damage_error("a sparse array's columns are out of order")
-        # A logical array's values are not read, because MATLAB may tag its single bytes as doubles.
-        values = np.ones(count, bool) if logical else self.numbers(parts)[:count]
+        # MATLAB may tag a logical array's single bytes as doubles.
+        kind, data = _next_element(parts)
+        kind = _BYTES if logical and len(data) in (count, len(rows)) else kind
+        values = self.numbers(iter([_Element(kind, data)]))[:count]
+        values = values != 0 if logical else values
         columns = np.repeat(np.arange(shape[1]), lengths)
         return scipy.sparse.coo_array((values, (rows[:count], columns)), shape)
 

@@ -45,7 +45,7 @@ def read(path: Path, options: Options) -> Loaded:
     start, sizes = _sizes(file)
     table = file.array(start, 2 if field == "pattern" else 3)
     indices, base = file.zero_based_indices(table[:, :2], start, sizes[0], options.index_base)
-    _check_count(file, len(table), sizes[2])
+    file.check_count(len(table), sizes[2])
     check_dim(sizes[0], sizes[2], file.line_prefix(0))
     values = np.ones(len(table)) if field == "pattern" else table[:, 2]
     entries = indices.astype(np.int64), values
@@ -72,11 +72,6 @@ def _sizes(file: NumberFile) -> tuple[int, list[int]]:
         raise ValueError(f"{file.line_prefix(0)}expected the matrix's sizes")
     check_shape(tuple(sizes[:2]))
     return 1, sizes
-
-
-def _check_count(file: NumberFile, found: int, declared: int) -> None:
-    if found != declared:
-        raise ValueError(f"{file.line_prefix(-1)}{found:,} entries, but {declared:,} were declared")
 
 
 def _with_transposed_entries(
@@ -113,7 +108,7 @@ def _dense(file: NumberFile, sign: int) -> AbstractTensor:
         raise ValueError(f"{file.line_prefix(0)}expected the matrix's sizes")
     check_shape(tuple(sizes))
     n, values = sizes[0], file.array(1, 1).ravel()
-    _check_count(file, len(values), n * (n + sign) // 2 if sign else n * n)
+    file.check_count(len(values), n * (n + sign) // 2 if sign else n * n)
     if not sign:
         return as_tensor(values.reshape(n, n).T)
     upper = np.zeros((n, n))

@@ -41,6 +41,12 @@ class NumberFile(NamedTuple):
             )
         return [int(field) for field in fields]
 
+    def check_count(self, found: int, declared: int | None, what: str = "entries") -> None:
+        if declared not in (None, found):
+            raise ValueError(
+                f"{self.line_prefix(-1)}{found:,} {what}, but {declared:,} were declared"
+            )
+
     def usual_width(self) -> int:
         """Return the most common number of fields in the last rows, or the largest in a tie."""
         counts = np.bincount(self.rows.widths[-HEURISTICS.width_sample_rows :])

@@ -40,10 +40,7 @@ def read(path: Path, options: Options) -> Loaded:
         raise ValueError(f"{file.line_prefix(-1)}an entry needs 2 or more indices and a value")
     start, shape, count = _size_lines(file, order)
     table = file.array(start, order + 1)
-    if count not in (None, len(table)):
-        raise ValueError(
-            f"{file.line_prefix(-1)}{len(table):,} entries, but {count:,} were declared"
-        )
+    file.check_count(len(table), count)
     indices, base = file.zero_based_indices(
         table[:, :-1], start, shape[0] if shape else None, options.index_base
     )

@@ -29,8 +29,9 @@ class _Attribute(NamedTuple):
         if self.type == "boolean":
             return _BOOLEANS.get(text.strip().lower(), text)
         try:
-            return float(text) if self.type in _NUMERIC else text
-        except ValueError:
+            parse = float.fromhex if "0x" in text.lower() else float  # as Java and C may write it
+            return parse(text) if self.type in _NUMERIC else text
+        except (ValueError, OverflowError):
             return text
 
 
@@ -128,6 +129,7 @@ def _gexf(graph: Element) -> Graph:
                 add_attribute(found, key.name, key.parse(value.get("value")))
         found = _with_inline_weight(found, element)
         ends = required_attribute(element, "source"), required_attribute(element, "target")
-        edges.append(Edge(*ends, _parse_flag(element, "type", _DIRECTIONS, directed), found))
+        # NetworkX writes a user's own attribute `type` in the place of the direction.
+        edges.append(Edge(*ends, _DIRECTIONS.get(element.get("type", "").lower(), directed), found))
     labels = {required_attribute(node, "id"): node.get("label") for node in graph.iter("node")}
     return Graph(labels, edges, directed, defaults)

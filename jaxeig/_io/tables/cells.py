@@ -6,12 +6,14 @@ decimal point or comma, separators between thousands, and Fortran's exponent let
 
 import functools
 import re
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute
+
+from ..._numerics.distinct import distinct_integers
 
 # Arrow generates its compute functions on import, so a type checker cannot see them.
 pc: Any = pyarrow.compute
@@ -158,6 +160,17 @@ class Cells:
             else None
         )
 
+    def labels(self) -> tuple[list[Hashable], np.ndarray]:
+        """Return the distinct labels, and for each cell the index of its label.
+
+        They are integers in increasing order if possible, or else text in order of appearance.
+        """
+        if (integers := self.integers()) is not None:
+            labels, indices = distinct_integers(integers)
+            return labels.tolist(), indices
+        encoded = pc.dictionary_encode(self.text)
+        return encoded.dictionary.to_pylist(), to_numpy(encoded.indices)
+
     def numbers(self, decimal: str | None) -> np.ndarray:
         """Parse every cell as a float, or raise an error that names the line.
 
@@ -174,7 +187,7 @@ class Cells:
                 k = commas.argmax()
                 raise ValueError(
                     f"line {self.lines[k]}: the comma in {self[k]!r} may mark decimals or "
-                    "thousands. Give the mark with the `decimal` option, such as --decimal ,"
+                    "thousands. Give the mark with the `decimal` option, such as --decimal ','"
                 )
         if not valid[decimal].all():
             k = valid[decimal].argmin()

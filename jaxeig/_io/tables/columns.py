@@ -8,18 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._tensors.hypergraph.weight_names import RATE, TIME, WEIGHT
 from ..limits import LIMITS
 from ..options import Options, add_warning
-from .cells import Cells, is_number, matches
+from .cells import Cells, matches
 from .heuristics import HEURISTICS
-from .labels import encode_labels
 from .names import (
     HEAD,
     METADATA,
     NODE,
-    RATE,
-    TIME,
-    WEIGHT,
     find_series,
     is_edge_header,
     matching_columns,
@@ -29,7 +26,8 @@ from .table import Row, Table
 
 # The start of a date such as 2020-01-31, or of a time such as 9:30.
 _DATE = r"^\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|^\d{1,2}:\d\d"
-_COLUMNS_ADVICE = "Pick the nodes' columns with the `columns` option, --columns"
+COLUMNS_ADVICE = "Pick the nodes' columns with the `columns` option, --columns"
+MATRIX_ADVICE = "Give its rows and columns the same names, or pick the nodes with --columns"
 
 
 class Columns(NamedTuple):
@@ -101,31 +99,21 @@ def find_columns(header: Row | None, rows: Table, options: Options) -> Columns:
         )
     header = align_header(header, rows)
     if options.chain and header is not None and options.weight in (None, True):
-        options = options._replace(weight=_rate_column(header) or options.weight)
+        rates = [header.fields[k] for k in matching_columns(RATE, normalised_names(header))]
+        if len(rates) > 1:
+            raise ValueError(f"the columns {rates} may be rates. Name one with --weight NAME")
+        options = options._replace(weight=rates[0] if rates else options.weight)
     if options.columns is not None:
         return _columns_from_options(header, rows, options.columns, options.weight)
     if header is not None and (_is_informative(header) or isinstance(options.weight, str)):
-        columns = _columns_from_header(header, rows, options.weight)
-    elif isinstance(options.weight, str):
+        return _columns_from_header(header, rows, options.weight)
+    if isinstance(options.weight, str):
         weight = column_index(options.weight, None, rows)
-        columns = Columns([k for k in range(rows.widths.max()) if k != weight], weight)
-    else:
-        weighted = _ends_in_weights(rows) if options.weight is None else options.weight
-        columns = Columns(None, -1 if weighted else None, header)
-        if weighted and options.weight is None:
-            _warn_about_weights(rows.columns([-1]))
-    _warn_about_nodes(columns, rows)
-    return columns
-
-
-def _rate_column(header: Row) -> str | None:
-    """Return the name of the column of a Markov chain's rates or probabilities, if any."""
-    names = [header.fields[k] for k in matching_columns(RATE, normalised_names(header))]
-    if len(names) > 1:
-        raise ValueError(
-            f"line {header.number}: several columns may be rates. Name one with --weight NAME"
-        )
-    return names[0] if names else None
+        return Columns([k for k in range(rows.widths.max()) if k != weight], weight)
+    weighted = _ends_in_weights(rows) if options.weight is None else options.weight
+    if weighted and options.weight is None:
+        _warn_about_weights(rows.columns([-1]))
+    return Columns(None, -1 if weighted else None, header)
 
 
 def _columns_from_options(
@@ -165,8 +153,8 @@ def _is_informative(header: Row) -> bool:
 
 def _columns_from_header(header: Row, rows: Table, weight: bool | str | None) -> Columns:
     """Choose the columns of nodes and of weights by their names in the header."""
-    names = normalised_names(header)
-    weights = matching_columns(WEIGHT, names)
+    names, empty = normalised_names(header), rows.empty_columns(len(header.fields))
+    weights = [k for k in matching_columns(WEIGHT, names) if k not in empty]
     if isinstance(weight, str):
         weights = [column_index(weight, header, rows)]
     elif weight is True:
@@ -181,7 +169,7 @@ def _columns_from_header(header: Row, rows: Table, weight: bool | str | None) ->
     # The nodes are the columns with recognised names, or else a series such as `gene1` and `gene2`,
     # or else all the columns that are not known to hold something else.
     skipped = {*weights, *matching_columns(TIME, names), *matching_columns(METADATA, names)}
-    candidates = [k for k in range(len(names)) if k not in skipped]
+    candidates = [k for k in range(len(names)) if k not in skipped and k not in empty]
     nodes = [k for k in candidates if NODE.fullmatch(names[k])]
     # `start` and `end` are ignored beside two other columns of nodes, since they may be times.
     if len(endpoints := [k for k in nodes if names[k] not in ("start", "end")]) >= 2:
@@ -192,31 +180,21 @@ def _columns_from_header(header: Row, rows: Table, weight: bool | str | None) ->
         nodes = [k for k in candidates if not WEIGHT.fullmatch(names[k])]
     if len(nodes) < 2:
         raise ValueError(
-            f"line {header.number}: the header names no two columns of nodes. {_COLUMNS_ADVICE}"
+            f"line {header.number}: the header names no two columns of nodes. {COLUMNS_ADVICE}"
         )
 
     # Names such as V1, V2 and V3 do not say whether the last column holds nodes.
-    if (
-        not weights
-        and not is_edge_header(header)
-        and len(nodes) > 2
-        and nodes[-1] == len(names) - 1
-    ):
-        from_first_node = rows.without_fields(first=nodes[0])
-        if (
-            weight is None
-            and nodes == list(range(nodes[0], len(names)))
-            and _ends_in_weights(from_first_node)
-        ):
-            nodes, weights = nodes[:-1], nodes[-1:]
-            _warn_about_weights(rows.columns(weights))
+    unnamed = weight is None and not weights and not is_edge_header(header)
+    trailing = len(nodes) > 2 and nodes == [*range(nodes[0], len(names))]
+    if unnamed and trailing and _ends_in_weights(rows.without_fields(first=nodes[0])):
+        nodes, weights = nodes[:-1], nodes[-1:]
+        _warn_about_weights(rows.columns(weights))
 
     # A remaining column of numbers may hold weights. It is taken as such only if it is the only one
     # and comes last, and the header is not that of a standard edge list.
-    first_row = rows.row(0).fields
-    unknown = [
-        k for k in candidates if k not in nodes and all(map(is_number, first_row[k : k + 1]))
-    ]
+    top = rows[: HEURISTICS.numeric_sample_rows]
+    others = {k: top.columns([k]) for k in candidates if k not in nodes}
+    unknown = [k for k, cells in others.items() if 2 * cells.numeric.sum() >= cells.filled.sum()]
     if unknown and not weights and weight is None:
         if is_edge_header(header) or unknown != [len(names) - 1]:
             raise ValueError(
@@ -233,12 +211,13 @@ def _columns_from_header(header: Row, rows: Table, weight: bool | str | None) ->
 def _ends_in_weights(rows: Table) -> bool:
     """Return whether the last field of each row is a weight, or raise an error if ambiguous."""
     widths = rows.widths
-    if widths.max() < 3:
+    if widths.max() - len(rows.empty_columns(int(widths[0]))) < 3:
         return False
     last = rows[widths > 1].columns([-1])
     if not last.numeric.any():
         return False
     others = rows.without_fields(last=1).fields()
+    others = others.where(others.filled)
     # A number with a point, sign or exponent is a weight if the other fields look like labels.
     if (last.numeric & ~last.digits).any() and (
         (others.digits | ~others.numeric).all() or others.integers() is not None
@@ -252,13 +231,17 @@ def _ends_in_weights(rows: Table) -> bool:
     # Text in the last field, or rows of different lengths, suggest a hypergraph without weights.
     if not last.numeric.all() or widths.min() < widths.max():
         return False
+    # Names or fractions among many numbers are seldom nodes, whatever the last field is.
+    advice = "Say which with --weight or --no-weight, or pick the nodes with --columns"
+    if len(others) > 2 * len(rows) and not others.digits.all():
+        advice = f"It looks like a table of numbers. {MATRIX_ADVICE}"
     raise ValueError(
         f"line {rows.lines[0]}: the last field of {rows.row(0).fields[:8]} may be a weight or a "
-        "node. Say which with --weight or --no-weight, or pick the nodes with --columns"
+        f"node. {advice}"
     )
 
 
-def _looks_like(cells: Cells) -> str | None:
+def looks_like(cells: Cells) -> str | None:
     """Return what the column looks like, such as years, or `None` if it may be nodes or weights."""
     if (values := cells.plain_floats) is None:
         sample = cells.text[: HEURISTICS.date_sample_rows]
@@ -275,40 +258,8 @@ def _looks_like(cells: Cells) -> str | None:
 
 def _warn_about_weights(cells: Cells) -> None:
     """Warn if a column that was inferred to hold weights looks like something else."""
-    if resemblance := _looks_like(cells):
+    if resemblance := looks_like(cells):
         add_warning(
             f"the last column is read as weights, but looks like {resemblance}. Confirm that with "
             "--weight, or pick the nodes' columns with --columns"
         )
-
-
-def _warn_about_nodes(columns: Columns, rows: Table) -> None:
-    """Warn about the first column of nodes that is unlike the others.
-
-    This applies only if all the edges have the same size, of three or more. A column is unlike the
-    others if it shares no label with them, or has far larger integers. The first column is also
-    reported if it looks like row numbers.
-    """
-    node_columns = columns.nodes or list(range(rows.widths.max() - (columns.weight is not None)))
-    ragged = columns.nodes is None and np.ptp(rows.widths)
-    if not 3 <= len(node_columns) <= HEURISTICS.max_compared_columns or len(rows) < 2 or ragged:
-        return
-    cells = rows.columns(node_columns)
-    if not cells.filled.all():
-        return
-    labels, codes = encode_labels(cells)
-    # `occurs[k, label]` says whether the label occurs in the k-th column of nodes.
-    occurs = np.zeros((len(node_columns), len(labels)), bool)
-    occurs[np.arange(len(node_columns)), codes.reshape(len(rows), -1)] = True
-    outliers = ~(occurs & (occurs.sum(axis=0) > 1)).any(axis=1)
-    if isinstance(labels[0], int):
-        maxima = np.where(occurs, np.abs(np.array(labels))[None], 0).max(axis=1)
-        outliers |= maxima > HEURISTICS.outlier_label_factor * max(np.sort(maxima)[-2], 1)
-    for k, column in enumerate(node_columns):
-        resemblance = _looks_like(rows.columns([column])) if outliers[k] or k == 0 else None
-        if outliers[k] or resemblance == "row numbers":
-            reason = f"looks like {resemblance}" if resemblance else "is unlike the others"
-            add_warning(
-                f"{columns.name_of(column)} is read as nodes, but {reason}. {_COLUMNS_ADVICE}"
-            )
-            return

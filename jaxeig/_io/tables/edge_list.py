@@ -1,6 +1,7 @@
 """Edge lists, in which each row holds the nodes of one edge and perhaps its weight."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +13,8 @@ from .cells import Cells, pc
 from .columns import Columns
 from .comments import warn_about_trailing_comments
 from .declarations import Declaration
-from .labels import encode_labels
-from .names import normalised_names
+from .evidence import check_hyperedges
+from .names import is_edge_header, normalised_names
 from .table import Table
 
 
@@ -21,32 +22,28 @@ def read_edge_list(
     rows: Table, columns: Columns, declaration: Declaration, options: Options
 ) -> Loaded:
     """Build a network from the rows of an edge list whose columns have been chosen."""
-    cells, sizes = _node_cells(rows, columns)
-    labels, nodes = (
-        _encode_bipartite_labels(rows, columns) if declaration.bipartite else encode_labels(cells)
-    )
+    fields, widths = _node_fields(rows, columns)
+    cells, sizes = _filled_cells(fields, widths, rows, columns)
+    labels, nodes = _bipartite_labels(rows, columns) if declaration.bipartite else cells.labels()
     if options.format == "table" and options.columns is None:
         _check_plausible_shape(rows, columns, sizes, options)
     if options.comments is None and columns.nodes is None:
         warn_about_trailing_comments(cells, sizes)
-    del cells
     # The option takes precedence over a declaration, and that over a `Type` column. If none of them
     # decides, `directed` stays `None`, which means undirected except for a Markov chain.
-    directed = options.directed
-    if directed is None:
-        directed = (
-            _gephi_direction(rows, columns)
-            if declaration.directed is None
-            else declaration.directed
-        )
-    if directed is None and options.chain:
-        directed = True
+    directed = declaration.directed if options.directed is None else options.directed
+    directed = _gephi_direction(rows, columns) if directed is None else directed
+    directed = True if directed is None and options.chain else directed
     # The last node of each row is the head of a directed edge.
     heads = None
     if directed:
         heads = np.zeros(len(nodes), bool)
         heads[sizes.cumsum() - 1] = True
     edges, kind = incidences_from_arrays(Labels(labels), sizes, nodes, heads), "edge list"
+    named = options.columns is not None or (columns.header and is_edge_header(columns.header))
+    if sizes.max() > 2 and len(rows) > 1 and options.inferred and not named:
+        check_hyperedges(fields, widths, nodes, edges.sizes, columns)
+    del fields, cells
     weights = None if columns.weight is None else _weights(rows, columns.weight, edges, options)
     if not directed and edges.order == 2:
         keep = _without_reverse_copies(edges, weights, directed)
@@ -55,23 +52,24 @@ def read_edge_list(
             weights = None if weights is None else weights[keep]
     weight_source = None if columns.weight is None else columns.name_of(columns.weight)
     kind = f"bipartite {kind}" if declaration.bipartite else kind
-    return Loaded(
-        build_hypergraph(edges, weights, options), kind, 0, weight_source, columns.unused(rows)
-    )
+    graph = build_hypergraph(edges, weights, options)
+    return Loaded(graph, kind, 0, weight_source, columns.unused(rows))
 
 
-def _node_cells(rows: Table, columns: Columns) -> tuple[Cells, np.ndarray]:
-    """Return the filled cells that hold nodes, row by row, and the number of them in each row."""
+def _node_fields(rows: Table, columns: Columns) -> tuple[Cells, np.ndarray]:
+    """Return the cells of nodes, row by row, and the number of them in each row."""
     if columns.nodes is None:
         part = rows.without_fields(last=int(columns.weight is not None))
-        cells, sizes = part.fields(), part.widths
-    else:
-        if columns.header and (too_wide := rows.widths > len(columns.header.fields)).any():
-            raise ValueError(
-                f"line {rows.lines[too_wide][0]}: this row has {rows.widths[too_wide][0]} fields "
-                f"under a header of {len(columns.header.fields)}"
-            )
-        cells, sizes = rows.columns(columns.nodes), np.full(len(rows), len(columns.nodes))
+        return part.fields(), part.widths
+    if columns.header and (too_wide := rows.widths > len(columns.header.fields)).any():
+        raise ValueError(
+            f"line {rows.lines[too_wide][0]}: this row has {rows.widths[too_wide][0]} fields "
+            f"under a header of {len(columns.header.fields)}"
+        )
+    return rows.columns(columns.nodes), np.full(len(rows), len(columns.nodes))
+
+
+def _filled_cells(cells: Cells, sizes: Any, rows: Table, columns: Columns) -> tuple[Cells, Any]:
     if not cells.filled.all():
         cell_rows = np.repeat(np.arange(len(rows)), sizes)
         sizes = np.bincount(cell_rows[cells.filled], minlength=len(rows))
@@ -85,9 +83,9 @@ def _node_cells(rows: Table, columns: Columns) -> tuple[Cells, np.ndarray]:
     return cells, sizes
 
 
-def _encode_bipartite_labels(rows: Table, columns: Columns) -> tuple[list[Hashable], np.ndarray]:
-    """Like `encode_labels`, but the two columns of a bipartite network get separate nodes."""
-    (left, first), (right, second) = (encode_labels(rows.columns([k])) for k in columns.nodes or ())
+def _bipartite_labels(rows: Table, columns: Columns) -> tuple[list[Hashable], np.ndarray]:
+    """Like `Cells.labels`, but the two columns of a bipartite network get separate nodes."""
+    (left, first), (right, second) = (rows.columns([k]).labels() for k in columns.nodes or ())
     labels: list[Hashable] = [f"left {label}" for label in left]
     labels += [f"right {label}" for label in right]
     return labels, np.stack([first, second + len(left)], axis=1).ravel()

@@ -7,13 +7,12 @@ word here is a field that is neither empty nor a number.
 import re
 from collections import Counter
 
+from ..._tensors.hypergraph.weight_names import TIME, WEIGHT
 from ..options import Options, add_warning
 from .cells import is_number, matches, pc, string_array, to_numpy
 from .heuristics import HEURISTICS
 from .names import (
     NODE,
-    TIME,
-    WEIGHT,
     find_series,
     is_edge_header,
     is_incidence_header,
@@ -46,14 +45,9 @@ def find_header(table: Table, options: Options) -> tuple[Row | None, Table]:
         if not unique[k] and not has_header:
             break
         # `node1,node2` may be an edge, and is taken as one if the next rows have such labels too.
-        recognised = (
-            is_edge_header(row)
-            or is_incidence_header(row)
-            or _is_series_header(row, table[k + 1 :])
-        )
-        if recognised and not any(
-            is_edge_header(other, allow_letters=False) for other in top[k + 1 : k + 3]
-        ):
+        named = is_edge_header(row) or is_incidence_header(row)
+        alike = any(is_edge_header(other, allow_letters=False) for other in top[k + 1 : k + 3])
+        if (named or _is_series_header(row, table[k + 1 :])) and not alike:
             return row, table[k + 1 :]
 
     # Skip the lines of a title, each of which is a single field that contains a space.
@@ -90,6 +84,25 @@ def find_header(table: Table, options: Options) -> tuple[Row | None, Table]:
                 "--no-header"
             )
     return None, table
+
+
+def without_units(table: Table) -> Table:
+    """Warn about a row of unique words between a header and the first row that has a number.
+
+    It is removed from a matrix. In an edge list it could be an edge, so it stays.
+    """
+    top = table.head(HEURISTICS.max_header_rows)
+    k = next((k for k, row in enumerate(top) if any(map(is_number, row.fields))), 0)
+    if k < 2 or len(top[k - 1].fields) < 3:
+        return table
+    header, firsts = top[k - 2], table[k:][: len(top[k].fields)].columns([0]).tolist()
+    shared = {*header.fields} & {*firsts} - {""}
+    is_matrix = len(shared) > 1 and all(map(is_number, top[k].fields[-2:]))
+    if not (is_matrix or is_edge_header(header)) or not _have_unique_words(table, [top[k - 1]])[0]:
+        return table
+    action = "It is left out" if is_matrix else "If it is, remove it"
+    add_warning(f"line {top[k - 1].number} looks like a row of units. {action}")
+    return table[table.lines != top[k - 1].number] if is_matrix else table
 
 
 def _warn_about_titles(titles: list[Row], first: Row) -> None:

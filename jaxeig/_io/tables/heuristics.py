@@ -14,7 +14,7 @@ class Heuristics(NamedTuple):
     # At most this many comment rows are kept, for what they may declare about the data. It is also
     # the most rows above the data that are examined to see whether they are titles.
     max_comment_rows: int = 200
-    # The rules for comments judge whether a column is numeric from this many of its last rows.
+    # Whether a column is numeric is judged from this many of its rows.
     numeric_sample_rows: int = 200
     # The number of fields in a tensor's entry is inferred from this many of the last rows, because
     # the first rows may be size lines.
@@ -37,18 +37,25 @@ class Heuristics(NamedTuple):
     min_consecutive_rows: int = 4
     # Whether a column of text holds dates or times is judged from this many of its first rows.
     date_sample_rows: int = 10
-    # A column of integer labels is unlike the others if its largest label exceeds all of theirs
-    # by more than this factor.
-    outlier_label_factor: int = 10
-    # Columns are compared only if there are at most this many, because the comparison stores a
-    # flag for each pair of a column and a label.
-    max_compared_columns: int = 64
+
+    # The evidence for hyperedges.
+
+    # More than this share of the rows with a repeated label counts against them.
+    repeating_share: float = 0.05
+    # So does a position with this many times fewer labels than the others, or fewer shared labels.
+    unlike_factor: int = 4
+    # A pattern counts only if random hyperedges would show it with less than this probability.
+    significance: float = 0.03
+    # Later positions are judged together, because each takes a flag for every label.
+    max_positions: int = 64
 
     # Recognising a matrix.
 
     # A total may differ from the sum of the entries by this relative tolerance, because published
     # entries are rounded.
     total_rtol: float = 0.005
+    # Two names may be misspellings of each other if `difflib` finds them at least this similar.
+    misspelling_ratio: float = 0.8
     # The names of the rows and columns have at most this many levels, such as region and sector.
     max_name_levels: int = 3
     # A matrix has at most this many columns of text, which hold the rows' names or notes.

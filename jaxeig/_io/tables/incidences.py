@@ -3,13 +3,13 @@
 import numpy as np
 
 from ..._tensors.hypergraph.edges import incidences_from_arrays
+from ..._tensors.hypergraph.weight_names import WEIGHT
 from ..._tensors.labels import Labels
 from ..network import build_hypergraph
 from ..options import Loaded, Options
 from .cells import Cells, matches
 from .columns import Columns, align_header, column_index
-from .labels import encode_labels
-from .names import EDGE, MEMBER, WEIGHT, matching_columns, normalised_names
+from .names import EDGE, MEMBER, matching_columns, normalised_names
 from .table import Row, Table
 
 
@@ -19,7 +19,7 @@ def read_incidence_list(header: Row | None, rows: Table, options: Options) -> Lo
     names = normalised_names(header) if header else []
     edge_and_node = _edge_and_node_columns(header, rows, options)
     (edges, edge_indices), (labels, nodes) = (
-        encode_labels(_required_column(rows, k)) for k in edge_and_node
+        _required_column(rows, k).labels() for k in edge_and_node
     )
     weight = next((k for k in matching_columns(WEIGHT, names) if k not in edge_and_node), None)
     if isinstance(options.weight, str):

@@ -53,7 +53,8 @@ def read_keyed(
     NaN wherever the table gives no value.
     """
     find_node = _node_finder(labels)
-    header, rows = _split_header(open_table(path, options)[0], find_node)
+    table, options = open_table(path, options)
+    header, rows = _split_header(table, find_node)
     columns, row_list = _find_columns(header, kind), rows.head(len(rows))
     link_indices = _index_links(links, labels) if links else {}
     by_effect: dict[str, np.ndarray] = {}

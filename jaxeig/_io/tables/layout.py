@@ -18,14 +18,14 @@ from .cells import matches, pc, take
 from .columns import Columns, find_columns
 from .declarations import Declaration, find_declaration
 from .edge_list import read_edge_list
-from .header import find_header
+from .header import find_header, without_units
 from .incidences import read_incidence_list
-from .matrix import SquareLayout, is_total, read_matrix, refuse_totals, square_layouts
+from .matrix import SquareLayout, read_matrix, square_layouts
 from .named_matrix import read_named_matrix
 from .names import is_edge_header, is_incidence_header
 from .splitting import replace_in_lines, split_lines, tabulate
 from .spreadsheet import is_workbook, read_sheet
-from .table import Row, Table
+from .table import Table
 
 # The dictionary of attributes with which NetworkX ends each line of an edge list.
 _DICTIONARY = r"\{('.*)?\}\s*$"
@@ -39,9 +39,9 @@ def read(path: Path, options: Options) -> Loaded:
     table, options = open_table(path, options)
     if not len(table):
         raise ValueError("it has no edges or entries")
+    table = without_units(table)
     if options.format == "matrix":
-        square = _likeliest_square(table, options)
-        if found := _try_matrix(table, square, options):
+        if found := _try_matrix(table, _likeliest_square(table, options), options):
             return found
         width = int(np.median(table.widths))
         raise ValueError(f"{len(table):,} rows of {width:,} fields are not a square matrix")
@@ -66,10 +66,10 @@ def read(path: Path, options: Options) -> Loaded:
 def open_table(path: Path, options: Options) -> tuple[Table, Options]:
     """Read a workbook or a text file as a table, and return it with the options to use for it.
 
-    The options change only for NetworkX's edge lists, whose layout is known.
+    The options change for NetworkX's edge lists, whose layout is known, and for a sheet's numbers.
     """
     if is_workbook(path, options):
-        return read_sheet(path, options), options
+        return read_sheet(path, options)
     text = unicodedata.normalize("NFC", read_text(path, options.encoding))
     has_braces, lines = "}" in text, split_lines(text)
     del text
@@ -104,13 +104,10 @@ def _try_matrix(table: Table, square: SquareLayout | None, options: Options) -> 
     """Read the table as a matrix, or return `None` if it is not one.
 
     `square` is used at once if it is all numbers with distinct names. Otherwise the layouts of
-    `named_matrix.py` are tried first, and the table is checked for totals.
+    `named_matrix.py` are tried first.
     """
-    if square is None or not square.is_plain():
-        if named := read_named_matrix(table, options):
-            return named
-        if options.weight is None:
-            refuse_totals(table, options)
+    if (square is None or not square.is_plain()) and (named := read_named_matrix(table, options)):
+        return named
     return square and read_matrix(square, options)
 
 
@@ -138,18 +135,12 @@ def _evident_square(table: Table, options: Options) -> SquareLayout | None:
         if square.names_agree() and 2 * matches(square.values().text, _ENTRY).mean() > 1:
             return square
     for square in layouts if options.weight is None else ():
-        if (
-            len(square.rows) > 1
-            and not _is_list_header(square.header)
-            and square.values().numeric.all()
-            and not is_total(square.rows.row(-1).fields[0])
-        ):
+        is_list = square.header and (
+            is_edge_header(square.header) or is_incidence_header(square.header)
+        )
+        if len(square.rows) > 1 and not is_list and square.values().numeric.all():
             return square if _is_matrix(square, options) else None
     return None
-
-
-def _is_list_header(header: Row | None) -> bool:
-    return header is not None and (is_edge_header(header) or is_incidence_header(header))
 
 
 def _is_matrix(square: SquareLayout, options: Options) -> bool:

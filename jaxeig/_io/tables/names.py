@@ -5,6 +5,7 @@ The patterns are meant for whole names in the form that `normalised_names` retur
 
 import re
 
+from ..._tensors.hypergraph.weight_names import TIME, WEIGHT
 from .table import Row
 
 # A column of nodes in an edge list, such as `source`, `tonodeid` or `node2`.
@@ -14,15 +15,6 @@ NODE = re.compile(
 )
 # A column of nodes that holds the heads of directed edges.
 HEAD = re.compile(r"(target|to|dst|dest|head|end|receiver).*")
-# A column of weights.
-WEIGHT = re.compile(r"(edge)?weights?|wt|w|value|count|strength")
-# The weights of a Markov chain.
-RATE = re.compile(r"(transition)?(rates?|prob|probability|probabilities)")
-# A column of dates or times, which is ignored.
-TIME = re.compile(
-    r"(start|end|unix|created)?(date|time|datetime|timestamp|timeset|year|yr|month|week|day|season)s?"
-    r"|t|ts|epoch|createdat"
-)
 # A column of identifiers, row numbers or notes. The empty name also matches.
 METADATA = re.compile(
     r"(edge)?(id|label|name)|edge|type|key|index|row(id|number)?|unnamed0|notes?|comments?|"

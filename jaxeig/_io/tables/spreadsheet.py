@@ -1,5 +1,6 @@
 """Reading a sheet of an Excel workbook as a table."""
 
+import re
 import zipfile
 from collections import Counter
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ import numpy as np
 
 from ..limits import WORKBOOK_LIMIT, check_archive, is_mostly_blank
 from ..options import Options, add_warning
-from .cells import matches, string_array, take
+from .cells import is_number, matches, string_array, take
 from .comments import without_comment_rows
 from .table import Table
 
@@ -27,8 +28,8 @@ def is_workbook(path: Path, options: Options) -> bool:
     return zipped
 
 
-def read_sheet(path: Path, options: Options) -> Table:
-    """Read the sheet that `key` names, or else the only one that holds a table."""
+def read_sheet(path: Path, options: Options) -> tuple[Table, Options]:
+    """Read the sheet that `key` names, or else the only one with a table. See `open_table`."""
     # This import is deferred because openpyxl is slow to import.
     from .workbook import Workbook
 
@@ -54,10 +55,24 @@ def read_sheet(path: Path, options: Options) -> Table:
     _check_formulas([cell for cell in cells if cell.is_formula], book.awaits_calculation)
     # A workbook stores a string once however many cells use it, so check the expanded size too.
     WORKBOOK_LIMIT.check(sum(len(cell.text or "") for cell in cells), file_size)
+    # A decimal mark applies only to numbers that were typed as text. If it may be a comma, the
+    # stored numbers are written with no mark at all, as 1125e-3.
+    typed = [cell.text for cell in cells if cell.text and not cell.is_number]
+    marks = {",", "."} if options.decimal == "," else {","}
+    if any(marks.intersection(text) and is_number(text) for text in typed):
+        cells = [
+            cell._replace(text=_unmarked(cell.text)) if cell.is_number else cell for cell in cells
+        ]
+    else:
+        options = options._replace(decimal=None)
     table = _to_table([cell for cell in cells if cell.text])
-    return without_comment_rows(
-        table, matches(table.columns([0]).text, "^(#|%|//)"), False, options
-    )
+    marked = matches(table.columns([0]).text, "^(#|%|//)")
+    return without_comment_rows(table, marked, False, options), options
+
+
+def _unmarked(number: str | None) -> str | None:
+    parts = re.fullmatch(r"(-?\d+)\.(\d+)(?:e([-+]\d+))?", number or "")
+    return f"{parts[1]}{parts[2]}e{int(parts[3] or 0) - len(parts[2])}" if parts else number
 
 
 def _is_notes(cells: Sequence["Cell"]) -> bool:

@@ -82,6 +82,12 @@ class Table:
         index += np.arange(len(index))
         return Cells(take(self.text, index), np.repeat(self.lines, self.widths))
 
+    def empty_columns(self, width: int) -> list[int]:
+        """Return those of the first `width` columns in which every cell is blank."""
+        first, widest = self.row(0).fields, self.widths.max()
+        blank = [k for k in range(width) if not any(first[k : k + 1])]
+        return [k for k in blank if k >= widest or not self.columns([k]).filled.any()]
+
     def without_fields(self, first: int = 0, last: int = 0) -> "Table":
         """Remove `first` fields from the start of each row, and `last` fields from its end."""
         widths = np.maximum(self.widths - first - last, 0)

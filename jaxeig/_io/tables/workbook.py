@@ -32,6 +32,7 @@ class Cell(NamedTuple):
     column: int
     text: str | None  # None for a formula with no stored value
     is_formula: bool
+    is_number: bool  # whether it is stored as a number, and not as text
 
 
 class Workbook:
@@ -97,7 +98,7 @@ class Workbook:
                 column = column_index_from_string(letters) if letters else column + 1
                 text, is_formula = self._text(cell, prefix), cell.find(f"{prefix}f") is not None
                 if text or is_formula:
-                    yield Cell(row_number, column, text, is_formula)
+                    yield Cell(row_number, column, text, is_formula, cell.get("t", "n") == "n")
             row.clear()
 
     def _text(self, cell: Element, prefix: str) -> str | None:
@@ -116,7 +117,9 @@ class Workbook:
             # `range.index` rejects an index that is out of range, including a negative one.
             return self._strings[range(len(self._strings)).index(int(value))]
         if kind != "n":
-            return str(normalise_label(value))
+            return (
+                str(value in ("1", "true")).upper() if kind == "b" else str(normalise_label(value))
+            )
         if cell.get("s") in self._date_styles:
             try:
                 return str(from_excel(float(value), self._epoch))

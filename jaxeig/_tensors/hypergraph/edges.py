@@ -10,9 +10,12 @@ import numpy as np
 from ..._numerics import searches
 from ..._numerics.distinct import distinct_integers
 from ..._numerics.links import Links
+from ..._reporting.warnings import warn
 from ..labels import Labels
+from .weight_names import RATE, TIME, WEIGHT
 
 _WEIGHTS_HINT = "Pass the weights on their own: Hypergraph.from_edges(edges, weights)."
+_COLUMNS_HINT = "Select the columns of nodes, and pass any weights as the second argument."
 
 
 class Incidences(NamedTuple):
@@ -98,6 +101,8 @@ class Incidences(NamedTuple):
 
 def number_undirected(edges: Any, nodes: Iterable[Hashable] | None) -> Incidences:
     """Number the nodes of undirected edges. The arguments are those of `Hypergraph.from_edges`."""
+    if hasattr(edges, "columns") and hasattr(edges, "notna"):
+        edges = _rows_of_frame(edges)
     if hasattr(edges, "__array__") and (table := np.asarray(edges)).dtype.kind in "iu":
         if table.ndim != 2:
             raise ValueError(
@@ -111,6 +116,25 @@ def number_undirected(edges: Any, nodes: Iterable[Hashable] | None) -> Incidence
         _check_no_weights(members, nodes)
         labels, numbers = _number_labels(list(itertools.chain.from_iterable(members)), nodes)
     return _make_incidences(labels, sizes, numbers, None)
+
+
+def _rows_of_frame(frame: Any) -> Any:
+    """The edges in a pandas DataFrame's rows. Missing values may pad the edges of a hypergraph."""
+    for k, name in enumerate(frame.columns if frame.shape[1] > 2 else ()):
+        column, others = frame.iloc[:, k], frame.iloc[:, np.arange(frame.shape[1]) != k]
+        if any(pattern.fullmatch(str(name).lower()) for pattern in (WEIGHT, RATE, TIME)):
+            raise TypeError(f"The column {name!r} does not hold nodes. {_COLUMNS_HINT}")
+        if column.count() == len(frame) and not column.isin(others.to_numpy().ravel()).any():
+            warn(f"The column {name!r} is read as nodes, but shares no label. {_COLUMNS_HINT}")
+    frame = frame.mask(frame.isin([""]))
+    if (filled := frame.notna().to_numpy()).all():
+        is_integer = all(dtype.kind in "iu" for dtype in frame.dtypes)
+        return frame.to_numpy(np.int64) if is_integer else frame.to_numpy(object).tolist()
+    if frame.shape[1] == 2:
+        raise ValueError(f"Edge {filled.all(axis=1).argmin()} has a missing node.")
+    # pandas has turned the integers of a column with missing values into floats.
+    rows = frame.convert_dtypes().to_numpy(object)
+    return [row[keep].tolist() for row, keep in zip(rows, filled, strict=True)]
 
 
 def number_directed(edges: Any, nodes: Iterable[Hashable] | None) -> Incidences:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from ..._numerics.graph import Blocks
 from ..._numerics.types import Integers, Vector
 from ..._numerics.wide import Wide
+from ..._runtime.modes import is_concrete
 from ..arrays import Numbers, on_device, real_array
 from ..labels import Labels
 from ..solvable import Inspection
@@ -32,7 +33,8 @@ class Hypergraph(AbstractTermTensor):
         labels: The nodes, in the order of the eigenvector.
         weights: One for each edge, in the order given.
         edges: Each edge's labels, in the order of `weights`. A directed edge is a `(tail, head)`
-            pair. The labels of one edge follow the order of the nodes.
+            pair of tuples, both empty if it adds nothing. The labels of one edge follow the order
+            of the nodes, and not that in which they were given.
         directed: Whether it came from `from_directed_edges`.
     """
 
@@ -57,8 +59,8 @@ class Hypergraph(AbstractTermTensor):
         """Build an undirected hypergraph.
 
         Args:
-            edges: Collections of hashable labels, of any sizes. Repeated edges add up. For millions
-                of edges, pass an integer array with one edge in each row.
+            edges: Collections of hashable labels, of any sizes, or the rows of a DataFrame.
+                Repeated edges add up. For millions, pass an integer array with one in each row.
             weights: One number for each edge, by default 1. Only a loop's weight may be negative.
             nodes: Labels to put first and in this order, isolated nodes among them. The others
                 follow in order of appearance, or in increasing order if all labels are integers.
@@ -108,6 +110,11 @@ class Hypergraph(AbstractTermTensor):
 
     @property
     def edges(self) -> list[tuple]:
+        if self._loops is None or not is_concrete(self._loops):
+            raise TypeError(
+                "A gradient or a traced hypergraph has no edges to list. Take them from the "
+                "hypergraph itself, outside jit."
+            )
         labels = self.labels
         tails, heads = (
             [tuple(labels[node] for node in edge if node >= 0) for edge in side.tolist()]

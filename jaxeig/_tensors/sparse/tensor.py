@@ -133,6 +133,14 @@ class SparseTensor(AbstractTermTensor):
         return _describe_bad_index(indices, self.dim)
 
 
+class TransitionRates(SparseTensor):
+    """The rates of a Markov chain in continuous time, from a file. Its loops have no effect."""
+
+    def without_loops(self) -> SparseTensor:
+        """Otherwise a loop would be mistaken for a generator's diagonal, with the wrong sum."""
+        return SparseTensor(self.indices, jnp.where(self._on_diagonal(), 0, self.values), self.dim)
+
+
 def from_entries(indices: Any, values: Any, shape: tuple[int, ...]) -> SparseTensor:
     """Build a sparse tensor from concrete entries, with one row of `indices` for each value.
 
@@ -150,7 +158,8 @@ def from_entries(indices: Any, values: Any, shape: tuple[int, ...]) -> SparseTen
         )
     if values.dtype.kind in "if" and (values < 0).any():
         indices, inverse = distinct_rows(indices)
-        values = np.bincount(inverse, values).astype(np.result_type(values, np.float32))
+        dtype = np.result_type(values, np.float32) if values.dtype.kind == "f" else float
+        values = np.bincount(inverse, values).astype(dtype)
     return SparseTensor(indices, values, int(shape[0]))
 
 

@@ -4,7 +4,11 @@ import json
 
 import numpy as np
 import pytest
+import scipy.io
+import scipy.sparse
 from helpers import dense_matrix, edges_of
+
+import jaxeig
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -50,7 +54,13 @@ def symmetric(weight):
         ("t.graphml", graphml('<edge source="a" target="b" weight="5"/>'), symmetric(5)),
         ("t.gexf", gexf('<edge source="a" target="b" weight="2.5"/>'), symmetric(2.5)),
         ("t.gexf", gexf('<edge source="a" target="b" type="directed"/>'), [[0, 0], [1, 0]]),
+        ("t.gexf", gexf('<edge source="a" target="b" type="friend"/>'), symmetric(1)),
         ("t.gexf", gexf_values(4), symmetric(4)),
+        ("t.graphml", graphml('<edge source="a" target="b" weight="0x1.8p1"/>'), symmetric(3)),
+        ("t.gml", GML.format("directed 1"), [[0, 0], [1, 0]]),
+        ("t.gml", GML.format("] directed 1 edge [ source 1 target 2 directed 0"), [[0, 1], [2, 0]]),
+        ("t.gml", GML.format("kind road").replace("1", "1a:x"), symmetric(1)),
+        ("t.tra", "2 3\n0 0 1/4 inf\n0 1 3/4 nan\n1 0 1\n", [[0.25, 0.75], [1, 0]]),
         ("t.gml", GML.format("weight 3e-07"), symmetric(3e-7)),
         ("t.gml", GML.format("weight 1E+20 # a note [\n graphics [ width 2 ]"), symmetric(1e20)),
         ("t.net", PAJEK + "*Edges\n1 2 c Blue\n", symmetric(1)),
@@ -83,6 +93,7 @@ def test_valid_files(load, name, text, matrix):
         ("t.net", PAJEK + "*Edgs\n1 2\n", r"line 4: '\*Edgs' is not a section"),
         ("t.tra", "2 2 2\n0 0 1 1\n1 0 0 1\n", "decision process"),
         ("t.tra", "2 3\n0 1 1\n1 0 1\n", "2 transitions, but 3 were declared"),
+        ("t.tra", "2 1\n0 1 1/x\n", "line 2: '1/x' is not a number"),
         ("t.tra", "2 1\n1 2 1\n", "line 2: index 2"),
         ("t.json", '[{"type": "edge", "interaction": 3}]', "record 0 is neither"),
     ],
@@ -137,3 +148,19 @@ def test_hypergraphx(load):
     np.testing.assert_array_equal(dense_matrix(graph), [[0, 2.5], [0, 0]])
     with pytest.warns(UserWarning, match="all times or layers are added up"):
         load("t.json", text("TemporalHypergraph", ["a", "b"]))
+
+
+@pytest.mark.parametrize("rates", [(5, 1, 3), (0.5, 0.1, 0.3)])
+def test_a_loop_in_continuous_time_is_kept_but_has_no_effect(load, rates):
+    chain = load("t.tra", "2 3\n0 0 {}\n0 1 {}\n1 0 {}\n".format(*rates))
+    assert dense_matrix(chain)[0, 0] == rates[0]
+    np.testing.assert_allclose(jaxeig.stationary_distribution(chain), [0.75, 0.25])
+
+
+def test_matlabs_stored_false_and_ambiguous_struct(tmp_path):
+    logical = scipy.sparse.csc_array(([True, False, True], [1, 0, 0], [0, 2, 3]), (2, 2))
+    scipy.io.savemat(tmp_path / "t.mat", {"A": logical})
+    np.testing.assert_array_equal(dense_matrix(jaxeig.load(tmp_path / "t.mat")), symmetric(1))
+    scipy.io.savemat(tmp_path / "t.mat", {"s": {"A": np.eye(2), "data": np.ones((2, 2))}})
+    with pytest.raises(ValueError, match="both `A` and `data`"):
+        jaxeig.load(tmp_path / "t.mat")

@@ -50,6 +50,7 @@ def assert_is(tensor, matrix, labels=None):
         ("egg,larva,adult,notes\n0,.25,4,seen\n.75,-.5,0\n0,.125,0,seen\n", NAMES),
         ("5,7,9,age\n0,.25,4,5\n.75,-.5,0,7\n0,.125,0,9\n", (5, 7, 9)),
         (",,N,,S\n,,a,b,a\nN,a,0,.25,4\n,b,.75,-.5,0\nS,a,0,.125,0\n", LEVELS),
+        (",,7,7,9\n,,egg,larva,adult\n7,egg,0,.25,4\n7,larva,.75,-.5,0\n9,adult,0,.125,0\n", NAMES),
         ("N,N,S\na,b,a\n0,.25,4\n.75,-.5,0\n0,.125,0\n", LEVELS),
         (",S,N,N\n,a,a,b\nN_a,4,0,.25\nN_b,0,.75,-.5\nS_a,0,0,.125\n", ("N_a", "N_b", "S_a")),
         ("7 30 12\n7 0 .25 4\n30 .75 -.5 0\n12 0 .125 0\n", (7, 30, 12)),
@@ -103,6 +104,11 @@ def test_matrices_of_whole_numbers(load):
         ("edge,node,direction\n1,a,tail\n1,b,head\n2,c,head\n2,b,tail\n", {}, ARROWS, "abc"),
         ("weight,edge,node,year\n3,x,a,9\n3,x,b,9\n", {"weight": True}, [[0, 3], [3, 0]], "ab"),
         ("# links from one page to another\nfrom to\na b\nb c\n", {}, PATH, "abc"),
+        ("from,to,remark\na,b,\nb,c,\n", {}, PATH, "abc"),
+        ("from,,to,weight,kind\na,,b,3,\nb,,c,7,\n", {}, WEIGHTED, "abc"),
+        ("from,to,weight\na,b,\nb,c,\n", {}, PATH, "abc"),
+        ("1,,2\n2,,3\n3,,2\n2,,1\n", {}, PATH, (1, 2, 3)),
+        ("a,b,,3\nb,c,,7\n", {}, WEIGHTED, "abc"),
         ("7 a\n7 b\n9 b\n9 c\n", {"format": "incidences"}, PATH, "abc"),
     ],
 )
@@ -130,9 +136,9 @@ def test_konects_bipartite_sets_get_separate_nodes(load):
         ("a,b,1999\nb,c,2004\n", "like years.*--weight", {"weight": True}),
         ("a b 1262304000\nb c 1262304020\n", "like time stamps", {"columns": [1, 2]}),
         ("a,b,1\nb,c,2\nc,d,3\nd,a,4\n", "like row numbers", {"columns": [1, 2]}),
-        ("1,a,b\n2,b,c\n", "column 1 is read as nodes.*--columns", {"columns": [2, 3]}),
+        ("1,a,b\n2,b,c\n", "column 1 has labels of its own.*--columns", {"columns": [2, 3]}),
         ("a,b,2020-01-31\nb,c,2020-01-31\n", "like dates", {"columns": [1, 2]}),
-        ("500 1 2 x\n520 2 3 y\n540 1 3 z\n", "column 1 is read as nodes", {"columns": [2, 3]}),
+        ("500 1 2 x\n520 2 3 y\n540 1 3 z\n", "column 1 has labels", {"columns": [2, 3]}),
         ("a b 1\nb a 2\n", "the other way.*--directed", {"directed": True}),
         ("a b\nb a\nb c\n", "the other way.*--directed", {"directed": False}),
         ("source,target\na,b\nb,NA\n", "'NA' .* missing value", {"format": "edges"}),
@@ -140,7 +146,14 @@ def test_konects_bipartite_sets_get_separate_nodes(load):
         ("source,target\n-,-\n1,2\n2,3\n3,1\n", "'-' .* 3 of the 4 labels", {"format": "edges"}),
         ("edge,node\ne,a\ne,NaN\n", "'NaN' .* missing value", {"format": "incidences"}),
         ("1,2\n", "only row", {"format": "edges"}),
-        (",a,b,S\na,1,2,3\nb,3,1,4\nS,4,3,7\n", "sums of the others", {"format": "matrix"}),
+        (".5,2,2.5\n3,1,4\n3.5,3,6.5\n", "sums of the others", {"format": "matrix"}),
+        ("a,b,c\nb,,d,a\nc,d,a\n", "line 2 has a blank field", {"format": "edges"}),
+        ("1 2 2 3\n3 1 1\n2 3\n", "67% of the rows repeat a label", {"format": "edges"}),
+        ("a b c\nb c\nc d a\nd b\n", "adjacency list", {"format": "edges"}),
+        ("ann,bo\nbo,cy\ncy,Ann\n", "'ann' and 'Ann' are read as diff", {"format": "edges"}),
+        ("A Co,B\nB,C\nC,A Co.\n", "'A Co' and 'A Co.'", {"format": "edges"}),
+        ("NTT,B\nB,C\nC,\uff2e\uff34\uff34\n", "different nodes", {"format": "edges"}),
+        (",ann,Ann\nann,1,2\nAnn,3,4\n", "different nodes", {"format": "matrix"}),
         ("0,5,10\n0,.25,4\n.75,.5,0\n0,.1,0\n", "read as the names", {"header": True}),
         (",a,b,ALL\na,1,2,9\nb,3,1,.5\nALL,1,1,1\n", "'ALL' is read as a", {"format": "matrix"}),
         (",a,Subtotal,b\na,1,1,9\nSubtotal,1,1,9\nb,2,2,3\n", "totals", {"format": "matrix"}),
@@ -176,21 +189,15 @@ def test_a_suspicious_label_warns_however_the_list_is_recognised(load, name, opt
         (",a,b,c\n", {}, "only row looks like a header.*--no-header"),
         ("Person;Friend\n;\n", {}, "only row looks like a header"),
         ("source,target\n", {}, "a header, but no rows"),
-        (",a,b,c\na,1,2,3\nb,4,5,6\n", {}, "column 4, 'c', holds numbers, but .* no row"),
-        (",a,b\na,1,2\nb,4,5\nc,1,1\n", {}, "line 4: .* row 'c', but no column"),
-        (",a,b\na,1,2\nb,4,5\nTotal,5,7\n", {}, "line 4: this is a row of totals"),
-        (",a,b\na,1,2\nb,4,5\nSumme,5,7\n", {}, "line 4: this is a row of totals"),
-        (",a,b\nTotal,5,7\na,1,2\nb,4,5\n", {}, "line 2: this is a row of totals"),
-        (",a,b,Grand Total\na,1,2,3\nb,4,5,9\n", {}, "'Grand Total' is a column of totals"),
-        ("a,1,2,0\nb,4,5,1\nc,1,1,1\nTotal,6,8,2\n", {}, "line 4: this is a row of totals"),
-        ("a,b\n.5,2\n.25,5\n.75,7\n", {}, "line 4: this is a row of totals"),
-        ("1,2,0\n4,5,1\n1,1,1\n6,8,2\n", {}, "line 4: this is a row of totals"),
-        (".5,2,2.5\n.25,5,5.25\n", {}, "column of totals"),
-        (",All,a,b\nAll,10,4,6\na,3,1,2\nb,7,3,4\n", {}, "line 2: this is a row of totals"),
-        (",a,Sum,b,x\na,1,3,2,p\nSum,4,10,6,q\nb,3,7,4,r\n", {}, "line 3: this is a row of totals"),
+        (",a,b,mills\na,1,2,3\nb,4,5,6\nmils,1,1,1\nwages,1,1,1\n", {}, "row 'mils', but no"),
+        (",a,b,x,c,d\na,1,2,3,4,5\nb,1,2,3,4,5\nc,1,2,3,4,5\nd,1,2,3,4,5\n", {}, "column 'x'"),
+        (",a,b,c,x\na,1,2,-,1\nb,4,5,-,1\nc,1,1,-,1\n", {}, "line 2: '-' is not a number"),
+        ("a,1,2,0\nb,4,5,1\nc,1,1,1\nd,0,0,0\nTotal,6,8,2\n", {}, "looks like a table of numbers"),
+        ("site,p,q,r\na,1.5,2.5,3.5\nb,4,5.5,6.1\n", {"weight": False}, "table of numbers"),
+        ("from,to,flow\n,,kg\na,b,2\nb,c,4\n", {}, "line 2 looks like a row of units"),
+        ("from,to,weight\nid,id,kg\n1,2,2\n2,3,4\n", {}, "line 2 looks like a row of units"),
         (",a,b\na,50%,10%\nb,5%,20%\n", {}, "line 2: '50%' is not a number"),
         ("to,a,b\na,FALSE,TRUE\nb,TRUE,FALSE\n", {}, "line 2: 'FALSE' is not a number"),
-        (",a,Total\na,2,2\nTotal,2,2\n", {}, "totals"),
         ("1,2,3\n4,5,6\n", {"format": "matrix"}, "not a square matrix"),
         ("% asym dynamic\n1 2 +1 5\n1 2 -1 6\n", {}, "line 1: a dynamic network"),
         ("edge,node,weight\nx,a,3\nx,b,4\n", {}, "line 3: .*--no-weight"),
@@ -207,12 +214,73 @@ def test_invalid_tables(load, text, options, message):
         load("t.csv", text, **options)
 
 
+@pytest.mark.parametrize(
+    ("text", "left_out"),
+    [
+        (",a,b,c\na,1,2,3\nb,4,5,6\n", "the columns 'c'"),
+        (",a,b\na,1,2\nb,4,5\nc,1,1\n", "the rows 'c'"),
+        (",a,b\nTotal,5,7\na,1,2\nb,4,5\n", "the rows 'Total'"),
+        (",a,b,Summe\na,1,2,3\nb,4,5,9\nSumme,5,7,12\n", "the totals 'Summe'"),
+        (",All,a,b\nAll,12,5,7\na,3,1,2\nb,9,4,5\n", "the totals 'All'"),
+        (",a,Sum,b,x\na,1,3,2,p\nSum,5,12,7,q\nb,4,9,5,r\n", "the totals 'Sum'"),
+        (
+            ",b,a,Exports of goods\na,2,1,3\nb,5,4,9\nImports of goods,1,1,0\n",
+            "the rows 'Imports of goods' and the columns 'Exports of goods'",
+        ),
+        (
+            "Flows in 2020\nV1,a,b,HFCE,GFCF,OUT\na,1,2,3,-1,5\nb,4,5,1,1,11\n"
+            "TLS,1,1,1,1,4\nVA,-1,3\nOUT,5,11\n",
+            "the rows 'TLS', 'VA', 'OUT' and the columns 'HFCE', 'GFCF', 'OUT'",
+        ),
+    ],
+)
+def test_margins_are_left_out_with_a_warning(load, text, left_out):
+    with pytest.warns(UserWarning, match=f"leaves out {left_out}[.]$"):
+        assert_is(load("t.csv", text), [[1, 2], [4, 5]], ("a", "b"))
+
+
+def test_a_matrix_is_read_without_its_row_of_units(load):
+    with pytest.warns(UserWarning, match="line 2 looks like a row of units"):
+        assert_is(load("t.csv", ",a,b\n,kg,t\na,1,2\nb,4,5\n"), [[1, 2], [4, 5]], ("a", "b"))
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_random_hyperedges_load_quietly_until_a_column_of_facts_is_added(load, seed):
+    rng = np.random.default_rng(seed)
+    n, least = rng.choice([12, 40, 150]), rng.choice([2, 4])
+    edges = [rng.choice(n, size, replace=False) for size in rng.integers(least, 5, 80)]
+    rows = [[f"n{k}" for k in (sorted(edge) if seed % 2 else edge)] for edge in edges]
+    assert len(load("t.csv", "\n".join(map(",".join, rows))).weights) == 80
+    place, facts = rng.integers(3), [["red", "blue"], ["Y", ""], [*"abcdefghij"]][seed % 3]
+    records = [[*row[:place], rng.choice(facts), *row[place:2]] for row in rows]
+    with pytest.warns(UserWarning, match="read as hyperedges, but"):
+        load("t.csv", "\n".join(map(",".join, records)), header=False)
+
+
+@pytest.mark.parametrize(
+    ("typed", "options", "value"),
+    [("0,5", {}, 0.5), (0.5, {"decimal": ","}, 0.5), ("1.250", {"decimal": ","}, 1250)],
+)
+def test_a_decimal_mark_applies_only_to_a_workbooks_text(tmp_path, typed, options, value):
+    frame = pd.DataFrame([[1.125, typed], [2.5e-7, 3]], [*"ab"], [*"ab"])
+    frame.to_excel(tmp_path / "t.xlsx")
+    found = jaxeig.load(tmp_path / "t.xlsx", **options)
+    assert_is(found, [[1.125, value], [2.5e-7, 3]], ("a", "b"))
+
+
+@pytest.mark.parametrize(("cell", "message"), [(True, "'TRUE' is not"), ("1,250", "--decimal")])
+def test_a_workbooks_doubtful_cell_is_an_error(tmp_path, cell, message):
+    pd.DataFrame([[1.125, cell], [2, 3]], [*"ab"], [*"ab"]).to_excel(tmp_path / "t.xlsx")
+    with pytest.raises(ValueError, match=message):
+        jaxeig.load(tmp_path / "t.xlsx")
+
+
 def test_max_size(load):
     text = "a b\nb c\n" + " ".join(["a", *(f"n{k}" for k in range(500))])
     with pytest.raises(ValueError, match=r"Order 501 .*--max-size"):
-        jaxeig.dominant_eigenvalue(load("t.txt", text))
+        jaxeig.dominant_eigenvalue(load("t.txt", text, format="edges"))
     with pytest.warns(UserWarning, match="dropped 1 of 3 edges"):
-        graph = load("t.txt", text, max_size=25)
+        graph = load("t.txt", text, format="edges", max_size=25)
     assert (graph.order, graph.dim, len(graph.weights)) == (2, 503, 2)
 
 

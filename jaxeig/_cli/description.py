@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from .._io.options import Loaded
 from .._tensors.dense.tensor import DenseTensor
 from .._tensors.hypergraph.tensor import Hypergraph
 from .._tensors.sparse.tensor import SparseTensor
-from .options import Loaded
 
 
 def describe(loaded: Loaded) -> dict[str, Any]:
