@@ -5,8 +5,9 @@ IN_PARALLEL := --numprocesses 2 --dist loadfile
 
 .PHONY: demo test test-slow test-oldest lint notebooks docs wheel benchmarks
 
-demo: $(VENV)/.runtime  ## Solve Example 1 of Cui and Zhang.
+demo: $(VENV)/.runtime  ## Solve Example 1 of Cui and Zhang, and then follow its whole homotopy.
 	$(BIN)/jaxeig solve examples/example1.tns
+	$(BIN)/jaxeig solve examples/example1.tns --solver path
 
 test: $(VENV)/.test
 	XLA_FLAGS= $(BIN)/pytest $(IN_PARALLEL) -m path

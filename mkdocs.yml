@@ -44,18 +44,21 @@ plugins:
 nav:
   - Home: index.md
   - start.md
-  - faq.md
-  - Guide:
-      - interface.md
+  - Tasks:
+      - solving.md
+      - equinox-models.md
+      - networks.md
+      - allocation.md
+      - reproduction-numbers.md
+      - stability-and-prices.md
+      - markov-chains.md
+      - vector-accuracy.md
+      - compilation.md
+      - command-line.md
+  - Inputs:
       - tensors.md
       - operators.md
       - files.md
-      - markov.md
-      - resolvent.md
-      - questions.md
-      - vectors.md
-      - allocation.md
-      - compilation.md
   - Notebooks:
       - notebooks/1-getting-started.md
       - notebooks/2-the-paper.md
@@ -63,13 +66,14 @@ nav:
       - notebooks/4-learning-a-stable-system.md
       - notebooks/5-from-contacts-to-r0.md
       - notebooks/6-inferring-r0.md
-  - Background:
-      - method.md
-      - linear-solvers.md
-      - performance.md
-      - paper.md
+  - faq.md
+  - performance.md
   - reference.md
-  - Development:
+  - For developers:
       - contributing.md
       - architecture.md
+      - method.md
+      - linear-solvers.md
       - protocol.md
+      - stress-tests.md
+      - paper.md

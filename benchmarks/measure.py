@@ -56,7 +56,7 @@ def comparison(problem, peer, ours, theirs, fair=True):
     row = {"problem": problem, "peer": peer}
     for call in ("first", "later"):
         our_time, their_time = getattr(ours, call), getattr(theirs, call)
-        row[f"{call}: jaxeig"], row[f"{call}: peer"] = show(our_time), show(their_time)
+        row[f"{call}: jaxeig"] = show(our_time)
         row[f"{call}: ratio"] = rounded(their_time / our_time, 2) if fair else "none"
     return row
 

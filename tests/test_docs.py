@@ -14,10 +14,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
 )
 @pytest.mark.slow
-def test_the_code_runs(page):
+def test_the_code_runs(page, tmp_path, monkeypatch):
     """Each page's examples carry their own assertions."""
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
     assert "assert " in code
+    monkeypatch.chdir(tmp_path)
     exec(compile(code, page.name, "exec"), {"__name__": "example"})
 
 

@@ -14,7 +14,7 @@ import jaxeig
 
 from .vectors import random_chain, run
 
-COUNT = 1200  # problems for each function and dtype
+COUNT = 2400  # problems for each function and dtype
 SIZES = [(3, 3), (7, 7), (12, 12), (7, 1100)]  # the states, without and with the padding
 # The greatest relative error of a component that the manual allows, for the functions in JUDGES.
 ACCURACY = {np.float64: (1e-10, 1e-7, 1e-7), np.float32: (1e-5, 1e-3, 1e-2)}
