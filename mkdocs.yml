@@ -74,6 +74,5 @@ nav:
       - architecture.md
       - method.md
       - linear-solvers.md
-      - protocol.md
       - stress-tests.md
       - paper.md

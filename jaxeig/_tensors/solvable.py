@@ -1,4 +1,9 @@
-"""`Solvable`, the interface through which solvers use a tensor. See docs/protocol.md.
+"""`Solvable`, the interface through which solvers use a tensor.
+
+The built-in tensors are `Solvable`s. A user's own is traced into an `Opaque`, which supplies these
+members from `coupling` alone, so a user's class may use their names for something else.
+`AdjustedTensor` and the reproduction number's `Splitting` hold other tensors and pass each member
+on, so a new member needs a few lines in both.
 
 The coupling is the contraction `A x^{m-1}` without the diagonal part. A block is a set of nodes in
 a partition, and the irreducible blocks are the maximal sets whose principal subtensors are weakly

@@ -2,7 +2,7 @@
 
 The decision is made once for each file and each comment marker. A row has the shape of the data if
 it has as many fields as the other rows. Such a row is never dropped or truncated without a warning,
-unless the `comments` option says so. `docs/files.md` lists the rules.
+unless the `comments` option says so.
 """
 
 import dataclasses
