@@ -41,6 +41,22 @@ def _terms(indices, values, mantissa, exponent):
     return np.ldexp(values * factors, powers.clip(-20_000, 20_000))
 
 
+def _with_sweeps(hints, indices, values, diagonal, value):
+    """Each hint, and then the same after a few steps of power iteration in extended precision.
+
+    Rounding a vector to its dtype can widen its bounds beyond a bracket that is true.
+    """
+    shift = 2 * (abs(value) + np.abs(diagonal).max())
+    for mantissa, exponent in hints:
+        mantissa = np.where(mantissa > 0, mantissa, 1).astype(LONG)
+        yield mantissa, exponent
+        for _ in range(10):
+            ratios = _add(indices[:, 0], _terms(indices, values, mantissa, exponent), len(diagonal))
+            growth = (ratios + diagonal + shift) / (value + shift)
+            mantissa = mantissa * growth ** (1 / (indices.shape[1] - 1))
+        yield mantissa, exponent
+
+
 def check(network, pair, gradient, hints, rtol):
     """Return "right", "failed", "undecided" or a fault, as `reference.check` does.
 
@@ -59,6 +75,7 @@ def check(network, pair, gradient, hints, rtol):
     ones = np.frexp(np.ones(n))
     # A matrix has the eigenvalue of its transpose, so a generator's column sums bound it tightly.
     sides = [within[0], within[0][:, ::-1]] if indices.shape[1] == 2 else [within[0]]
+    hints = _with_sweeps(hints, *within, diagonal, value)
     trials = itertools.chain([(side, ones) for side in sides], ((within[0], x) for x in hints))
     for side, (mantissa, exponent) in trials:
         terms = _terms(side, within[1], np.where(mantissa > 0, mantissa, 1), exponent)
