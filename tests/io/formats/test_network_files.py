@@ -37,7 +37,10 @@ def test_round_trip_from_xgi(seed, tmp_path):
     edges = [[f"n{k}" for k in edge] for edge in edges] if seed % 2 else edges
     network, weights = xgi.Hypergraph(edges), rng.random(5).tolist()
     xgi.write_edgelist(network, tmp_path / "edges.txt")
-    assert_has_edges(jaxeig.load(tmp_path / "edges.txt"), edges)
+    # XGI writes an edge in the order of a set, which for names differs between processes. In a few
+    # orders a column of so small a file has labels of its own, which rightly draws a warning.
+    options = {"format": "edges"} if seed % 2 else {}
+    assert_has_edges(jaxeig.load(tmp_path / "edges.txt", **options), edges)
     xgi.write_bipartite_edgelist(network, tmp_path / "pairs.txt")
     assert_has_edges(
         jaxeig.load(tmp_path / "pairs.txt", format="incidences", columns=[2, 1]), edges
