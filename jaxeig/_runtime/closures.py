@@ -16,7 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .fingerprints import Fingerprint
-from .internals import eval_jaxpr, forget_conversion, with_constants_as_inputs
+from .internals import (
+    eval_jaxpr,
+    forget_all_conversions,
+    forget_conversion,
+    with_constants_as_inputs,
+)
 from .sharding import as_traced, like_varying
 
 
@@ -73,7 +78,14 @@ class Closure(eqx.Module):
             # devices, since the arguments will then vary too.
             if (varying := like_varying(like, closure.constants)) or was_cached:
                 closure, _ = _traced(function, varying or like)
-            return Closure(closure.constants, closure.scalars, closure.trace.shared())
+            trace = closure.trace.shared()
+            # JAX traces a derivative rule only when it needs it, so the rule's NumPy arrays are not
+            # among the constants above. Code with such a rule never matches an earlier trace, and
+            # before a compilation there is time to search for all the cached copies.
+            if trace is closure.trace and forget_all_conversions():
+                closure, _ = _traced(function, varying or like)
+                trace = closure.trace.shared()
+            return Closure(closure.constants, closure.scalars, trace)
 
     @staticmethod
     def of_method(method: Callable[..., Any], module: Any, *like: Any) -> "Closure":

@@ -4,6 +4,7 @@ When a new release of either library breaks jaxeig, the repair should be in this
 that no other module imports their internals.
 """
 
+import gc
 import inspect
 import weakref
 from collections.abc import Callable, Sequence
@@ -110,6 +111,14 @@ def forget_conversion(constant: Any) -> bool:
     for reference in references:
         reference.__callback__(reference)
     return bool(references)
+
+
+def forget_all_conversions() -> bool:
+    """Apply `forget_conversion` to every array in the process. This takes tens of milliseconds."""
+    if jax.dtypes.canonicalize_dtype(float) == np.float64:
+        return False
+    classes = [c for c in np.ndarray.__subclasses__() if c.__module__.startswith("jax.")]
+    return sum(map(forget_conversion, gc.get_referrers(*classes))) > 0
 
 
 def _is_from_jaxlib(reference: Any) -> bool:

@@ -240,6 +240,22 @@ def test_jaxs_float32_copy_of_an_edited_array_is_not_used(wrap):
             array *= 2
 
 
+@pytest.mark.parametrize("mode", ["jvp", "vjp"])
+def test_an_edited_array_that_only_a_derivative_rule_uses_is_noticed(mode):
+    array = np.ones(2)
+    if mode == "jvp":
+        function = jax.custom_jvp(lambda x: x)
+        function.defjvp(lambda x, change: (x[0], array * change[0]))
+    else:
+        function = jax.custom_vjp(lambda x: x)
+        function.defvjp(lambda x: (x, None), lambda _, cotangent: (array * cotangent,))
+    gradient = jax.jit(jax.grad(lambda x, closure: closure(x).sum()))
+    with enable_x64(False):
+        for truth in (1, 2, 4):
+            assert gradient(jnp.ones(2), Closure.of(function, jnp.ones(2)))[0] == truth
+            array *= 2
+
+
 @pytest.mark.slow
 def test_an_optimizer_written_inline_adds_no_program():
     def descend(rate):
