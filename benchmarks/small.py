@@ -49,14 +49,15 @@ def in_a_loop(function):
     return lambda batch: jax.lax.map(function, batch)
 
 
-def rows_for(work, form, n, dtype):
+def accelerated(matrix):
+    return jaxeig.dominant_eigenvalue(matrix, solver=jaxeig.AcceleratedPower())
+
+
+def rows_for(work, form, n, dtype, eigenvalue=jaxeig.dominant_eigenvalue):
     """The rows of the families on which jaxeig does worst and best."""
     rng, results = np.random.default_rng(n), []
     batches = [jnp.asarray(family(rng, BATCHES[n], n), dtype) for family in FAMILIES]
-    ours, peer = (
-        jax.jit(form(jax.value_and_grad(function)))
-        for function in (jaxeig.dominant_eigenvalue, by_eigvals)
-    )
+    ours, peer = (jax.jit(form(jax.value_and_grad(f))) for f in (eigenvalue, by_eigvals))
     # The families share their programs, so the time to compile is measured once.
     compiling = [
         t.first - t.later for t in timings(lambda: ours(batches[0]), lambda: peer(batches[0]))
@@ -79,4 +80,5 @@ def tables():
     cases = [("`vmap` over", jax.vmap, n, np.float64) for n in BATCHES]
     cases += [("`vmap` over", jax.vmap, LOOPED, np.float32)]
     cases += [("a loop over", in_a_loop, LOOPED, np.float64)]
+    cases += [("`AcceleratedPower`, `vmap` over", jax.vmap, LOOPED, np.float64, accelerated)]
     return {"small": [row for case in cases for row in rows_for(*case)]}
