@@ -72,7 +72,7 @@ def scaled_rows(kind, nodes, dtype=np.float64):
         1e-4 if single else 1e-9,
     )
     name = f"{kind.__name__.replace('_', ' ')}, {n:,}{', float32' * single}"
-    return comparison(name, "`eigs`, both sides", ours, theirs)
+    return comparison(name, "`eigs`", ours, theirs)
 
 
 def symmetric(kind, nodes):

@@ -38,10 +38,18 @@ def _find(name):
     raise LookupError(f"No page has a place for the table {name!r}.")
 
 
+def _without_repetition(rows):
+    """Leave out a peer that every row shares, which the page names, and counts that are all 0."""
+    cells = {heading: {row[heading] for row in rows} for heading in rows[0]}
+    kept = [h for h, seen in cells.items() if seen != {"0"} and (h != "peer" or len(seen) > 1)]
+    return [{heading: row[heading] for heading in kept} for row in rows]
+
+
 def write_table(name, rows):
     page, match = _find(name)
+    table = as_markdown(_without_repetition(rows))
     before, after = match.string[: match.start(1)], match.string[match.end(1) :]
-    page.write_text(f"{before}\n\n{as_markdown(rows)}\n\n{after}", "utf-8")
+    page.write_text(f"{before}\n\n{table}\n\n{after}", "utf-8")
 
 
 def _ratios(name, heading):

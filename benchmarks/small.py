@@ -69,7 +69,7 @@ def rows_for(work, form, n, dtype, eigenvalue=jaxeig.dominant_eigenvalue):
         np.testing.assert_allclose(np.trace(gradients, axis1=1, axis2=2), 1, rtol=1e-4)
         later = medians(lambda: ours(batch), lambda: peer(batch))
         both = [Timing(c + t, t, None) for c, t in zip(compiling, later, strict=True)]
-        problem = f"{work} {BATCHES[n]:,} of {n} × {n}, {family.__name__}"
+        problem = f"{work}{BATCHES[n]:,} of {n} × {n}, {family.__name__}"
         problem += ", float32" * (dtype == np.float32)
         results.append((later[1] / later[0], comparison(problem, "`eigvals`", *both)))
     results.sort(key=lambda result: result[0])
@@ -77,8 +77,8 @@ def rows_for(work, form, n, dtype, eigenvalue=jaxeig.dominant_eigenvalue):
 
 
 def tables():
-    cases = [("`vmap` over", jax.vmap, n, np.float64) for n in BATCHES]
-    cases += [("`vmap` over", jax.vmap, LOOPED, np.float32)]
-    cases += [("a loop over", in_a_loop, LOOPED, np.float64)]
-    cases += [("`AcceleratedPower`, `vmap` over", jax.vmap, LOOPED, np.float64, accelerated)]
+    cases = [("", jax.vmap, n, np.float64) for n in BATCHES]
+    cases += [("", jax.vmap, LOOPED, np.float32)]
+    cases += [("a loop over ", in_a_loop, LOOPED, np.float64)]
+    cases += [("`AcceleratedPower`, ", jax.vmap, LOOPED, np.float64, accelerated)]
     return {"small": [row for case in cases for row in rows_for(*case)]}
