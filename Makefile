@@ -36,7 +36,7 @@ wheel: $(VENV)/.dev  ## Install a wheel and a git URL outside the checkout, and 
 	bash .ci/check-install "$(abspath $(BIN))/python"
 
 benchmarks: $(VENV)/.dev  ## Measure everything, and write the manual's tables and chart.
-	$(BIN)/python -m benchmarks --write
+	JAXEIG_STRESS_SHARE=0.15 $(BIN)/python -m benchmarks --write
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -38,28 +38,31 @@ def _find(name):
     raise LookupError(f"No page has a place for the table {name!r}.")
 
 
-def _without_repetition(rows):
-    """Leave out a peer that every row shares, which the page names, and counts that are all 0."""
+def _informative_columns(rows):
+    """Leave out a count that is 0 in every row, and a single peer, which the page names."""
     cells = {heading: {row[heading] for row in rows} for heading in rows[0]}
-    kept = [h for h, seen in cells.items() if seen != {"0"} and (h != "peer" or len(seen) > 1)]
-    return [{heading: row[heading] for heading in kept} for row in rows]
+    dropped = {heading for heading, seen in cells.items() if seen == {"0"}}
+    if len(cells.get("peer", ())) == 1:
+        dropped.add("peer")
+    return [{h: cell for h, cell in row.items() if h not in dropped} for row in rows]
 
 
 def write_table(name, rows):
     page, match = _find(name)
-    table = as_markdown(_without_repetition(rows))
+    table = as_markdown(_informative_columns(rows))
     before, after = match.string[: match.start(1)], match.string[match.end(1) :]
     page.write_text(f"{before}\n\n{table}\n\n{after}", "utf-8")
 
 
 def _ratios(name, heading):
-    lines = [line.strip("| ").split(" | ") for line in _find(name)[1][1].strip().splitlines()]
+    _, match = _find(name)
+    lines = [line.strip("| ").split(" | ") for line in match.group(1).strip().splitlines()]
     cells = [line[lines[0].index(heading)] for line in lines[2:]]
     return [float(cell.replace(",", "")) for cell in cells if cell != "none"]
 
 
 def draw_chart():
-    """One point for each row of each comparison, so that no result is left out."""
+    """One point for each ratio in the charted tables."""
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(figsize=(8, 3.8), layout="constrained")

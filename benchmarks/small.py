@@ -8,8 +8,7 @@ import jaxeig
 
 from .measure import Timing, comparison, medians, timings
 
-BATCHES = {3: 10_000, 8: 4000, 24: 600, 100: 30}  # rows: members
-LOOPED = 8  # the size that is also solved one matrix at a time, as a sampler would
+BATCHES = {3: 10_000, 8: 4000, 24: 600, 100: 30}  # the batch's size for each size of matrix
 
 
 def positive(rng, count, n):
@@ -53,11 +52,11 @@ def accelerated(matrix):
     return jaxeig.dominant_eigenvalue(matrix, solver=jaxeig.AcceleratedPower())
 
 
-def rows_for(work, form, n, dtype, eigenvalue=jaxeig.dominant_eigenvalue):
-    """The rows of the families on which jaxeig does worst and best."""
-    rng, results = np.random.default_rng(n), []
+def rows_for(n, label="{}", batched=jax.vmap, dtype=np.float64, solve=jaxeig.dominant_eigenvalue):
+    """The rows of the families on which jaxeig does worst and best. `label` formats their names."""
+    rng, rows_by_ratio = np.random.default_rng(n), {}
     batches = [jnp.asarray(family(rng, BATCHES[n], n), dtype) for family in FAMILIES]
-    ours, peer = (jax.jit(form(jax.value_and_grad(f))) for f in (eigenvalue, by_eigvals))
+    ours, peer = (jax.jit(batched(jax.value_and_grad(f))) for f in (solve, by_eigvals))
     # The families share their programs, so the time to compile is measured once.
     compiling = [
         t.first - t.later for t in timings(lambda: ours(batches[0]), lambda: peer(batches[0]))
@@ -67,18 +66,19 @@ def rows_for(work, form, n, dtype, eigenvalue=jaxeig.dominant_eigenvalue):
         expected = np.linalg.eigvals(np.asarray(batch, float)).real.max(axis=1)
         np.testing.assert_allclose(values, expected, atol=1e-9 if dtype == np.float64 else 1e-3)
         np.testing.assert_allclose(np.trace(gradients, axis1=1, axis2=2), 1, rtol=1e-4)
-        later = medians(lambda: ours(batch), lambda: peer(batch))
-        both = [Timing(c + t, t, None) for c, t in zip(compiling, later, strict=True)]
-        problem = f"{work}{BATCHES[n]:,} of {n} × {n}, {family.__name__}"
-        problem += ", float32" * (dtype == np.float32)
-        results.append((later[1] / later[0], comparison(problem, "`eigvals`", *both)))
-    results.sort(key=lambda result: result[0])
-    return [results[0][1], results[-1][1]]
+        our_time, peer_time = medians(lambda: ours(batch), lambda: peer(batch))
+        rows_by_ratio[peer_time / our_time] = comparison(
+            label.format(f"{BATCHES[n]:,} of {n} × {n}, {family.__name__}"),
+            "`eigvals`",
+            Timing(compiling[0] + our_time, our_time, None),
+            Timing(compiling[1] + peer_time, peer_time, None),
+        )
+    return [rows_by_ratio[min(rows_by_ratio)], rows_by_ratio[max(rows_by_ratio)]]
 
 
 def tables():
-    cases = [("", jax.vmap, n, np.float64) for n in BATCHES]
-    cases += [("", jax.vmap, LOOPED, np.float32)]
-    cases += [("a loop over ", in_a_loop, LOOPED, np.float64)]
-    cases += [("`AcceleratedPower`, ", jax.vmap, LOOPED, np.float64, accelerated)]
-    return {"small": [row for case in cases for row in rows_for(*case)]}
+    rows = [row for n in BATCHES for row in rows_for(n)]
+    rows += rows_for(8, "{}, float32", dtype=np.float32)
+    rows += rows_for(8, "`lax.map`, {}", batched=in_a_loop)  # one at a time, as in a sampler
+    rows += rows_for(8, "`AcceleratedPower`, {}", solve=accelerated)
+    return {"small": rows}
