@@ -125,6 +125,7 @@ def test_a_budget_curve():
     assert list(invalid) == [0, 0, 0, 1, 0, 0]
 
 
+@pytest.mark.slow
 def test_recovery_on_a_regular_graph_equalises_the_diagonal():
     """Once the diagonal is constant, the rest of the budget is best spread uniformly."""
     nodes, diagonal = np.arange(300), np.random.default_rng(0).random(300)

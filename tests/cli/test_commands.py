@@ -54,6 +54,7 @@ def test_centrality_writes_labels_as_text_and_overwrites_nothing(run, tmp_path):
     assert run("centrality path.csv -o out.csv --force")[0] == 0
 
 
+@pytest.mark.slow
 def test_allocate_shows_progress_on_a_terminal(run, tmp_path, monkeypatch):
     """On a path of three nodes, a small budget all goes to the middle one."""
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
@@ -103,6 +104,7 @@ def test_as_a_module():
     assert (done.returncode, done.stderr.count("\n")) == (2, 1)
 
 
+@pytest.mark.slow
 def test_links_and_recovery_share_a_budget_with_tables_of_costs(run, tmp_path):
     """Only the edge to 007 can be reduced, and recovery is too expensive."""
     (tmp_path / "nodes.csv").write_text("Prices\nlabel;cost;cap\n'=1+1;50;9\nb;50,5;\n007;50;9\n")
@@ -152,6 +154,7 @@ def test_elasticities_of_a_periodic_leslie_matrix(run, tmp_path):
     assert run("solve m.csv --plot p.svg --force")[0] == 0
 
 
+@pytest.mark.slow
 def test_a_generator_has_a_left_vector_and_no_elasticities(run, tmp_path):
     (tmp_path / "q.csv").write_text(",on,off\non,-1,1\noff,3,-3\n")
     np.testing.assert_allclose(
@@ -161,6 +164,7 @@ def test_a_generator_has_a_left_vector_and_no_elasticities(run, tmp_path):
     assert json.loads(out)["elasticity"] is None and "no elasticities" in err
 
 
+@pytest.mark.slow
 def test_r0_matches_its_files_by_label(run, tmp_path):
     (tmp_path / "f.csv").write_text("source,target,weight\nI,E,0.6\n")
     (tmp_path / "t.csv").write_text(",E,I\nE,-0.5,0\nI,0.25,-0.1\n")

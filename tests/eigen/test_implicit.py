@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 import pytest
-from helpers import central_difference
+from helpers import central_difference, slow
 from support import problems
 
 import jaxeig
@@ -16,7 +16,7 @@ from jaxeig._linear import dense
 from jaxeig._runtime import programs
 
 
-@pytest.mark.parametrize("order", [2, 3, 4, 5])
+@pytest.mark.parametrize("order", [2, 3, slow(4), slow(5)])
 def test_value_and_vector_to_second_order(order):
     tensor = problems.uniform(order, 3)
     first, second = np.random.default_rng(1).normal(size=(2, *tensor.shape)) * tensor
@@ -56,6 +56,7 @@ def test_the_gradient_is_implicit_whatever_the_solver(solver):
 @pytest.mark.parametrize(
     "second", [jax.hessian, lambda f: jax.jacrev(jax.grad(f)), lambda f: jax.jacfwd(jax.jacfwd(f))]
 )
+@pytest.mark.slow
 def test_second_derivatives_of_the_custom_vjp(second):
     hessian = jax.jit(second(dominant_eigenvalue))(TENSOR)
     expected = central_difference(gradient_of, TENSOR, DIRECTION, 1e-3)
@@ -68,6 +69,7 @@ def test_the_vector_in_reverse_mode():
     np.testing.assert_allclose(np.tensordot(jacobian, DIRECTION, 3), expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_large_irreducible_and_reducible_matrices():
     rng, n = np.random.default_rng(0), 120
     mixed, half = rng.random((n, n)), np.arange(n) < n // 2
@@ -97,6 +99,7 @@ def gradient_of_a_ratio(matrix):
     return jax.grad(lambda a: jnp.divide(*dominant_eigenpair(a).vector[:2]))(matrix)
 
 
+@pytest.mark.slow
 def test_the_vectors_derivative_when_the_value_almost_equals_a_diagonal_entry():
     """x₀ / x₁ is (λ - a₁₁) / a₁₀, and λ is a₀₀ to 20 digits."""
     matrix = np.zeros((4, 4))
@@ -134,6 +137,7 @@ def test_both_modes_go_through_the_custom_vjp(monkeypatch):
     np.testing.assert_allclose([forward, reverse], 2 * expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_optimistix_fits_a_parameter_by_forward_mode():
     """The eigenvalue of a two-cycle is the geometric mean of its rates."""
 
@@ -156,6 +160,7 @@ def stages(n, dtype):
 @pytest.mark.parametrize(
     ("n", "dtype", "rtol"), [(11, "float32", 1e-4), (40, "float32", 1e-4), (200, "float64", 1e-11)]
 )
+@pytest.mark.slow
 def test_zero_entries_keep_their_gradient_beside_others_that_overflow(kind, n, dtype, rtol):
     matrix, truth = stages(n, dtype)
     if kind == "dense":
@@ -221,6 +226,7 @@ class Model(eqx.Module):
         return dominant_eigenpair(jaxeig.add_diagonal(jnp.exp(self.logs), shift), initial=guess)
 
 
+@pytest.mark.slow
 def test_grad_of_vmap_of_scan_in_a_module():
     def loss(model, shifts):
         def step(guess, shift):

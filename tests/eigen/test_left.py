@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from helpers import central_difference, hypergraph_tensor, sparse_of
+from helpers import central_difference, hypergraph_tensor, slow, sparse_of
 from support import networks
 
 import jaxeig
@@ -56,7 +56,7 @@ class Array(jaxeig.AbstractTensor):
 
 @pytest.mark.parametrize(
     ("order", "kind"),
-    [(2, np.asarray), (3, np.asarray), (3, sparse_of), (3, lambda a: Array(a, 3, 7))],
+    [(2, np.asarray), (3, np.asarray), slow(3, sparse_of), slow(3, lambda a: Array(a, 3, 7))],
 )
 def test_every_component_matches_mpmath(order, kind):
     truth = exact_left(steep_chain(order))
@@ -74,12 +74,14 @@ def lopsided(weak, strong):
 
 @pytest.mark.parametrize("kind", [np.asarray, sparse_of])
 @pytest.mark.parametrize(("weak", "strong"), [(1e-200, 1), (1e150, 1e250), (1e-300, 1e-100)])
+@pytest.mark.slow
 def test_neighbours_that_lie_hundreds_of_decades_apart(kind, weak, strong):
     truth = np.array([weak / strong, 1, weak / strong, 0, 0, 0, 0])
     np.testing.assert_allclose(left_eigenvector(kind(lopsided(weak, strong))), truth, rtol=1e-10)
 
 
 @pytest.mark.parametrize("kind", [np.asarray, sparse_of])
+@pytest.mark.slow
 def test_a_jacobian_beyond_the_range_of_floats_is_a_failure(kind):
     with pytest.raises(RuntimeError, match="range of the dtype"):
         left_eigenvector(kind(lopsided(1e-250, 1e100)))
@@ -124,6 +126,7 @@ def test_reducible_tensors():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_a_tensor_whose_eigenvalue_and_diagonal_are_zero(dtype):
     tensor = np.zeros((7, 7, 7), dtype)
     tensor[0, 1, 1] = tensor[2, 1, 0] = 1

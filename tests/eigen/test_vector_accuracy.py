@@ -141,6 +141,7 @@ def test_a_tie_gives_a_warning():
 
 
 @pytest.mark.parametrize("per_component", [False, True])
+@pytest.mark.slow
 def test_twin_cliques_with_a_weak_link_give_a_warning(per_component):
     graph = nx.disjoint_union(nx.complete_graph(5), nx.complete_graph(5))
     graph.add_edge(0, 5, weight=1e-15)

@@ -142,6 +142,7 @@ def test_new_values_need_no_new_program():
     assert not names
 
 
+@pytest.mark.slow
 def test_transformations_reach_what_a_tensor_closes_over():
     def value(rate):
         # The loop has no reverse mode, and the constant that it starts from needs none.

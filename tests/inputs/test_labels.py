@@ -99,6 +99,7 @@ def test_discrete_time_with_numbered_columns(rows):
             reproduction_number(births, wrong, discrete=True)
 
 
+@pytest.mark.slow
 def test_discrete_time_has_derivatives():
     slope = jax.grad(lambda s: reproduction_number([[3.0]], s, discrete=True).value)(0.5)
     np.testing.assert_allclose(slope, 3 / 0.5**2)

@@ -28,6 +28,7 @@ def test_hif_networks(data, name, value, top, share):
     np.testing.assert_allclose(pair.vector.max() / pair.vector.sum(), share, atol=5e-9)
 
 
+@pytest.mark.slow
 def test_triples_on_which_the_printed_method_fails(data):
     tensor = jaxeig.load(data / "lesmis-triples.tns")
     np.testing.assert_allclose(
@@ -49,6 +50,7 @@ def test_a_directed_metabolic_network(data):
     )
 
 
+@pytest.mark.slow
 def test_bensons_published_centralities(data):
     folder = data / "tags-ask-ubuntu"
     with gzip.open(folder / "tags-ask-ubuntu-node-labels.txt.gz", "rt") as lines:
@@ -61,6 +63,7 @@ def test_bensons_published_centralities(data):
     np.testing.assert_allclose(jaxeig.dominant_eigenvalue(graph), 1957.66023821, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_the_european_grid(data, capsys):
     assert main(["solve", str(data / "pegase-grid.txt.gz")]) == 0
     assert "28.7381274521" in capsys.readouterr().out

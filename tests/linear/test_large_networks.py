@@ -42,6 +42,7 @@ def test_a_current_on_a_lattice_matches_its_closed_form():
     np.testing.assert_allclose(pair.vector, np.outer(line, line).ravel() / (line @ line), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_stationary_distribution_is_accurate_in_its_tiny_components():
     vector = solve(padded(seeded(networks.birth_death)))[1].vector
     np.testing.assert_allclose(vector / vector[0], 0.95 ** np.arange(N), rtol=1e-8)
@@ -221,6 +222,7 @@ def test_a_hub_is_eliminated_last(fills):
 
 @pytest.mark.parametrize("cut", ["none", "one way", "both ways"])
 @pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.slow
 def test_a_well_mixed_matrix_is_split_into_its_true_blocks(cut, shuffled):
     """Two halves with equal row sums have a positive eigenvector, however they are joined."""
     rng, half = np.random.default_rng(0), N // 2
@@ -294,6 +296,7 @@ def solves_run(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["dense", "sparse", "krylov"])
+@pytest.mark.slow
 def test_a_forced_linear_solver_is_the_one_that_runs(method, solves_run, fills):
     # No other test has this limit on steps, so the solver is traced afresh.
     network, solver = small_lattice(), Homotopy(max_steps=987, linear_solver=method)

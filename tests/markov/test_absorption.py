@@ -50,8 +50,9 @@ def assert_same_derivatives(found, truth, point, rtol=1e-8):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("sizes", [(7, 7), slow((7, 140))])
+@pytest.mark.parametrize("sizes", [(7, 7), (7, 140)])
 @pytest.mark.parametrize("judge", [absorbing.judge_absorption, absorbing.judge_survivors])
+@pytest.mark.slow
 def test_hard_small_chains_match_mpmath(judge, sizes, dtype):
     verdicts = [judge(np.random.default_rng(seed), *sizes, dtype) for seed in range(30)]
     assert "wrong" not in verdicts and verdicts.count("reported") < len(verdicts) / 4
@@ -102,6 +103,7 @@ def test_targets_by_default_by_label_and_in_groups():
     np.testing.assert_allclose(found.time, [1 / 3, 0, 0, 0])
 
 
+@pytest.mark.slow
 def test_an_operator_gets_results_in_its_own_shape():
     def onward(x):
         return jnp.append(x.ravel()[1:] * np.arange(1, 4), 0).reshape(2, 2)
@@ -138,7 +140,7 @@ def test_bad_input_is_refused(function, chain, targets, message):
     ("output", "value", "slope"),
     [
         (lambda rates: absorption(rates, [1, 2], throw=False).time[0], 1 / 4, -1 / 16),
-        (lambda rates: quasi_stationary(rates, throw=False).rate, 4, 1),
+        slow(lambda rates: quasi_stationary(rates, throw=False).rate, 4, 1),
     ],
 )
 def test_a_failure_affects_only_its_own_member(output, value, slope):
@@ -162,6 +164,7 @@ def test_survivors_between_two_absorbing_ends(n):
 
 
 @pytest.mark.parametrize("n", SIZES)
+@pytest.mark.slow
 def test_a_rare_escape_and_its_derivatives(n):
     """The rate is the reciprocal of the mean time, to within the ratio of the two time scales."""
     logs = np.stack([np.full(n - 1, -100 / n), np.zeros(n - 1)])
@@ -234,6 +237,7 @@ def test_a_targets_row_may_be_anything():
 
 
 @pytest.mark.parametrize("n", [3, 80])
+@pytest.mark.slow
 def test_wells_that_are_left_at_the_same_rate_draw_a_warning(n):
     well, _ = chains.birth_death(np.full(n, 0.5), np.ones(n))
     with pytest.warns(UserWarning, match="may not be unique"):
@@ -241,6 +245,7 @@ def test_wells_that_are_left_at_the_same_rate_draw_a_warning(n):
     np.testing.assert_allclose(found.rate, quasi_stationary(well, [n]).rate, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_rate_beyond_the_range_is_a_failure():
     chain = line(np.full(11, 1e-5, np.float32), np.ones(11, np.float32))
     for function in (absorption, quasi_stationary):
@@ -248,6 +253,7 @@ def test_a_rate_beyond_the_range_is_a_failure():
 
 
 @pytest.mark.parametrize("n", [3, 130])
+@pytest.mark.slow
 def test_strict_promotion(n):
     def output(a):
         chain = a * np.ones((n, n), np.float32)

@@ -183,6 +183,7 @@ def test_a_failure_under_jit_raises_or_affects_only_its_own_member():
 
 
 @pytest.mark.parametrize("n", [12, 160])
+@pytest.mark.slow
 def test_derivatives_across_a_barrier(n):
     """The log of the ratio of a birth-death chain's ends is a sum of logs of its rates."""
     listed = wells(n, 1e-40)[0].tocoo()

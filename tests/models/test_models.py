@@ -33,6 +33,7 @@ def test_minimize_eigenvalue(optimizer, project, first, best):
 
 
 @pytest.mark.parametrize("indices", [None, [[0, 1, 2], [1, 0, 0], [2, 1, 1], [1, 1, 1]]])
+@pytest.mark.slow
 def test_a_stable_tensor_stays_stable_in_training(indices):
     """The data come from an unstable system, so training pushes against the margin."""
     model = jaxeig.StableTensor(3, 3, -0.1, indices=indices, key=jax.random.key(0))

@@ -43,6 +43,7 @@ def test_derivatives_in_every_argument(form):
 
 
 @pytest.mark.parametrize("as_operator", [False, True])
+@pytest.mark.slow
 def test_a_long_tail_and_its_gradient(as_operator):
     n, steps = 600, np.arange(600)
 

@@ -308,6 +308,7 @@ def test_a_root_that_is_reached_from_where_the_gain_has_no_effect():
         assert_holds(reproduction_number(gain, transitions), own)
 
 
+@pytest.mark.slow
 def test_the_bracket_holds_from_a_start_that_is_far_too_high():
     """The search starts at the greatest gain of any row, whose cycle has a negligible weight."""
     rng, gain = np.random.default_rng(0), np.zeros((4, 4))

@@ -21,6 +21,7 @@ def solve(tensor):
     return jax.grad(value, has_aux=True)(tensor)
 
 
+@pytest.mark.slow
 def test_a_mixed_batch_under_nested_vmap(monkeypatch):
     monkeypatch.setattr(batches, "_CHUNK_ELEMENTS", 2**12)
     rng, tensors = np.random.default_rng(0), problems.uniform(3, 4, batch=(3, 67))

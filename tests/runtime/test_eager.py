@@ -25,6 +25,7 @@ def test_an_easy_input_compiles_no_tracker():
     assert hard == ["jit(_track)"]
 
 
+@pytest.mark.slow
 def test_a_hub_is_certified_by_accurate_sums():
     """A star with a loop. Adding its hub's row plainly could lose more than the tolerance."""
     loop, leaves = 400, 300_000
@@ -54,6 +55,7 @@ def test_networks_of_similar_size_share_programs_whatever_their_labels():
     assert not names
 
 
+@pytest.mark.slow
 def test_nothing_of_a_network_outlives_its_call():
     def live_after(sizes):
         for n in sizes:
@@ -156,6 +158,7 @@ def quick_collections():
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="needs Linux")
 @pytest.mark.parametrize("limit", ["count", "mappings"])
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["plain", "grad"])
+@pytest.mark.slow
 def test_programs_give_their_mappings_back(limit, transform, monkeypatch):
     def mappings_after(n):
         np.asarray(transform(chain)(np.ones(n)))

@@ -95,6 +95,7 @@ def test_a_users_products_are_traced_at_the_highest_precision():
     assert products and all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.slow
 def test_centrality_keeps_the_dtype_of_a_users_tensor(without_x64):
     assert jaxeig.centrality(Product(jnp.ones((3, 3)))) == pytest.approx(
         dict.fromkeys(range(3), 1 / 3)
@@ -143,6 +144,7 @@ def test_the_bracket_holds_for_the_float64_that_was_passed(without_x64):
             )
 
 
+@pytest.mark.slow
 def test_centrality_is_float64_whatever_the_setting(without_x64):
     end = float(1 / (2 + mpmath.sqrt(2)))
     graph = nx.path_graph(3)

@@ -64,7 +64,8 @@ def test_invalid_input_is_named():
         jaxeig.AcceleratedPower(max_steps=0)
 
 
-@pytest.mark.parametrize("shape", [(3, 3), slow((3, 3, 3))])
+@pytest.mark.parametrize("shape", [(3, 3), (3, 3, 3)])
+@pytest.mark.slow
 def test_other_derivatives_match_differences(shape):
     tensor, direction = np.random.default_rng(0).random((2, *shape))
 
@@ -103,6 +104,7 @@ def test_a_gradient_that_does_not_converge_fails_openly():
         jax.grad(hurried)(generator + np.eye(200) / 2, True).block_until_ready()
 
 
+@pytest.mark.slow
 def test_r0_and_its_gradient():
     gain, transitions = np.array([[0, 3.0], [0, 0]]), np.array([[-2.0, 0], [2, -0.5]])
     r0, gradient = jax.value_and_grad(

@@ -182,6 +182,7 @@ class TestFloat32:
         np.testing.assert_allclose(value, truth, rtol=1e-5)
         np.testing.assert_allclose(gradient, truth / 400 / weights, rtol=1e-3)
 
+    @pytest.mark.slow
     def test_a_hypergraph_of_high_order(self):
         """Every node has degree 3, so λ = 3 and the vector is constant."""
         edges = [range(24), *([k, (k + 1) % 24] for k in range(24))]
@@ -190,6 +191,7 @@ class TestFloat32:
         )
         assert_holds(pair, 3, rtol=1e-5)
 
+    @pytest.mark.slow
     def test_allocation(self):
         matrix = np.ones((4, 4), np.float32)
         np.testing.assert_allclose(jaxeig.allocate(matrix, 2.0).value, 3.5, rtol=1e-3)

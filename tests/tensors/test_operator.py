@@ -60,7 +60,8 @@ def test_a_grid_has_the_product_of_its_axes_eigenvalues():
     assert jaxeig.dominant_eigenpair(operator, initial=pair.vector).stats["sweeps"] <= 2
 
 
-@pytest.mark.parametrize("n", [3, slow(100)])
+@pytest.mark.parametrize("n", [3, 100])
+@pytest.mark.slow
 def test_every_function_takes_and_returns_the_structure(n):
     a, b, d = RNG.random((n, n)), RNG.random((n, n)), -1 - RNG.random(2 * n)
     matrix = np.block([[0 * a, a], [b, 0 * b]])
@@ -94,6 +95,7 @@ def test_every_function_takes_and_returns_the_structure(n):
     same(plan.amounts, np.asarray(jaxeig.allocate(matrix, 1.0, cost=-d).amounts), 1e-4)
 
 
+@pytest.mark.slow
 def test_minimize_eigenvalue_takes_one():
     def build(share):
         return Operator(lambda x: x[::-1], (0.0, 0.0), diagonal=(-share, share - 1))
@@ -103,10 +105,12 @@ def test_minimize_eigenvalue_takes_one():
 
 
 @pytest.mark.parametrize("name", operators.HARD)
+@pytest.mark.slow
 def test_reducible_and_slowly_mixing_operators(name):
     assert_solved(operators.HARD[name](150, np.random.default_rng(0)), 1e-6)
 
 
+@pytest.mark.slow
 def test_the_work_does_not_grow_with_the_number_of_blocks():
     """Above the size at which a matrix could be formed, with 19,800 blocks of one node."""
     core, own = RNG.random((200, 200)), 50 * RNG.random(19_800)
@@ -124,6 +128,7 @@ def test_the_work_does_not_grow_with_the_number_of_blocks():
     np.testing.assert_allclose(gradient, np.outer(w, x) / (w @ x), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_large_operator_that_mixes_slowly_fails_within_its_limit():
     weights = np.exp(np.sin(np.arange(5000) / 5000 * 2 * np.pi))
     ring = Operator(lambda x: weights * jnp.roll(x, 1), weights)
@@ -132,7 +137,8 @@ def test_a_large_operator_that_mixes_slowly_fails_within_its_limit():
     assert pair.lower <= 1 <= pair.upper
 
 
-@pytest.mark.parametrize("dtype, n", [(np.float32, 20_000), slow(np.float64, 200_000)])
+@pytest.mark.parametrize("dtype, n", [(np.float32, 20_000), (np.float64, 200_000)])
+@pytest.mark.slow
 def test_the_allowance_for_rounding_widens_the_bracket_but_does_not_decide_success(dtype, n):
     factors = (1 + RNG.random(n)).astype(dtype)
 
@@ -160,8 +166,9 @@ def test_derivatives_of_any_order_match_differences(order, n):
     np.testing.assert_allclose(jax.jvp(outputs, (point,), (direction,))[1], expected, 1e-5, 1e-7)
 
 
-@pytest.mark.parametrize("n", [6, slow(150)])
-@pytest.mark.parametrize("solver", [jaxeig.Homotopy(), slow(jaxeig.AcceleratedPower())])
+@pytest.mark.parametrize("n", [6, 150])
+@pytest.mark.parametrize("solver", [jaxeig.Homotopy(), jaxeig.AcceleratedPower()])
+@pytest.mark.slow
 def test_reverse_mode_is_enough(n, solver):
     @jax.custom_vjp
     def product(matrix, x):
@@ -193,7 +200,8 @@ def test_the_flow_of_an_ode_with_the_default_adjoint():
     np.testing.assert_allclose(jax.value_and_grad(growth)(1.0), np.sqrt(3) - 2, 1e-7)
 
 
-@pytest.mark.parametrize("n", [6, slow(150)])
+@pytest.mark.parametrize("n", [6, 150])
+@pytest.mark.slow
 def test_a_batch_can_be_exported_with_its_gradient(n):
     batch = RNG.random((3, n, n))
     batch[1] = np.triu(batch[1])
@@ -213,6 +221,7 @@ def test_an_operator_is_a_pytree():
     np.testing.assert_allclose(gradient.function.weight, np.outer(w, x) / (w @ x), 1e-9)
 
 
+@pytest.mark.slow
 def test_lineax_operators():
     a, b = RNG.random((2, 4, 4))
     product = lineax.MatrixLinearOperator(a) @ lineax.MatrixLinearOperator(b)

@@ -90,6 +90,7 @@ def test_hypergraphs_follow_the_convention(name):
         )
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_a_symmetric_hypergraph():
     edges, weights = [(0, 1, 2), (1, 3), (0, 3), (4, 5)], jnp.array([1.0, 2, 0.5, 0.1])
 
@@ -127,6 +128,7 @@ def symmetric(rows, columns, values):
     return as_sparse(np.r_[rows, columns], np.r_[columns, rows], np.r_[values, values])
 
 
+@pytest.mark.slow
 def test_a_long_ring_with_shuffled_nodes():
     rng = np.random.default_rng(0)
     weights, nodes = 10 ** rng.uniform(-20, 20, N), rng.permutation(N)
@@ -193,6 +195,7 @@ def test_a_stalled_linear_solve_is_not_reported_as_converged():
     assert not restarted_gmres(lambda v: jnp.roll(v, 1), lambda v: v, rhs, 1e-8).converged
 
 
+@pytest.mark.slow
 def test_a_hub_of_many_edges_in_float32():
     """A star of k edges has λ = √k. Summing that many terms naively would widen the bracket."""
     leaves = np.arange(1, 40_001)
@@ -234,6 +237,7 @@ def test_a_users_own_tensor():
         np.testing.assert_allclose(gradient, pullback(dense_gradient)[0].factors[0], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_users_tensor_whose_vector_underflows_reports_failure():
     class Chain(jaxeig.AbstractTensor):
         order, dim = 3, 6
