@@ -103,4 +103,7 @@ def test_xla_does_not_fold_a_network_that_is_closed_over():
     slope = jax.grad(lambda s: jaxeig.dominant_eigenvalue(jaxeig.scale_rows(tensor, s)))
     text = jax.jit(slope).lower(jnp.ones(300)).compile().as_text()
     shapes = set(re.findall(r"= (\w+\[6000[\d,]*\])\S* constant\(", text))
+    # JAX 0.12 passes the arrays that a function closes over as arguments.
+    (signature,) = re.findall(r"^ENTRY .*", text, re.MULTILINE)
+    shapes |= set(re.findall(r"\w+\[6000[\d,]*\]", signature))
     assert {shape.replace(",1]", "]") for shape in shapes} == {"s32[6000,2]", "f64[6000]"}
