@@ -12,6 +12,8 @@ from .measure import new_processes
 from .pages import as_markdown
 
 # Each table's modules, the headings that name a row, and the heading of each verdict.
+# "undecided" means that the check's own precision was too low. "unconfirmed" means that Clarabel
+# failed, or ended more than 1e-6 away without refuting the gap.
 TABLES = {
     "stress-solvers": (
         [dense, operators, sparse],
